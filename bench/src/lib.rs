@@ -1,0 +1,1 @@
+//! Load generation and the measurements that Enoline is compared with.

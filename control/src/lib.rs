@@ -1,0 +1,1 @@
+//! The control thread: ephemeral keys, key agreement and the session cache.

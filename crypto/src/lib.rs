@@ -1,0 +1,1 @@
+//! AEADs, key agreement, HKDF and secrets that wipe themselves.

@@ -1,0 +1,1 @@
+//! A kernel-bypass TCP endpoint that encrypts with TCP-ENO and tcpcrypt.

@@ -1,0 +1,18 @@
+//! TCP/IP, TCP-ENO and tcpcrypt as logic with no I/O.
+//!
+//! Packets and the time go in; packets, events and deadlines come out. The code is generic over
+//! [`link::Link`], so the simulator and the data plane run the same logic.
+
+#![forbid(unsafe_code)]
+
+pub mod address;
+
+pub mod chunk;
+
+pub mod counts;
+
+pub mod link;
+
+pub mod memory;
+
+pub mod time;

@@ -1,0 +1,115 @@
+//! What the protocol needs of a device: packet buffers, and somewhere to send them.
+
+/// Room in front of a new buffer: Ethernet with a VLAN tag (18), IPv6 (40), the longest TCP
+/// header (60) and a tcpcrypt frame's prefix (6).
+pub const HEADROOM: usize = 128;
+
+/// One transmit queue and the buffer pool behind it.
+pub trait Link {
+    /// The device's packet buffer.
+    type Buffer: Buffer;
+
+    /// An empty buffer with [`HEADROOM`] in front and [`buffer_size`](Self::buffer_size) behind,
+    /// or `None` if the pool is empty.
+    fn allocate(&mut self) -> Option<Self::Buffer>;
+
+    /// The tailroom of a new buffer. It holds a whole frame of the link's MTU.
+    fn buffer_size(&self) -> usize;
+
+    /// Buffers left in the pool, less those that the device needs to refill its receive ring.
+    /// Called for every segment, so it must be cheap; it may be off by a burst or two.
+    fn free_buffers(&self) -> usize;
+
+    /// Whether the device finishes TCP checksums; see [`Buffer::request_checksum`].
+    fn offloads_checksum(&self) -> bool;
+
+    /// How many more frames the device takes without queueing in software. Data waits while this
+    /// is zero.
+    fn transmit_room(&self) -> usize;
+
+    /// Queues an Ethernet frame. Control packets are sent even with no
+    /// [`transmit_room`](Self::transmit_room), so the link keeps a bounded backlog and counts
+    /// what overflows it.
+    fn transmit(&mut self, frame: Frozen<Self>);
+}
+
+/// The read-only form of a link's buffers.
+pub type Frozen<L> = <<L as Link>::Buffer as Buffer>::Frozen;
+
+/// A contiguous packet buffer with a single owner. Dropping it returns it to its pool.
+///
+/// Methods that move an edge panic if it would leave the buffer; callers check lengths first.
+pub trait Buffer: Sized {
+    /// The buffer once it is shared with the device. Cloning takes a reference, not a copy.
+    type Frozen: Clone + AsRef<[u8]>;
+
+    /// The contents.
+    fn bytes(&self) -> &[u8];
+
+    /// The contents, for changing in place.
+    fn bytes_mut(&mut self) -> &mut [u8];
+
+    /// The contents' length.
+    #[inline]
+    fn len(&self) -> usize {
+        self.bytes().len()
+    }
+
+    /// Whether there are no contents.
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Room behind the contents.
+    fn tailroom(&self) -> usize;
+
+    /// The whole size, less [`HEADROOM`]. It exceeds [`Link::buffer_size`] for the scarce large
+    /// buffers that receive merged segments, which must not be kept beyond a turn.
+    fn capacity(&self) -> usize;
+
+    /// Grows the contents at the front and returns the new bytes, whose values are stale.
+    fn prepend(&mut self, len: usize) -> &mut [u8];
+
+    /// Grows the contents at the back and returns the new bytes, whose values are stale.
+    fn append(&mut self, len: usize) -> &mut [u8];
+
+    /// Removes `len` bytes from the front.
+    fn advance(&mut self, len: usize);
+
+    /// Keeps the first `len` bytes.
+    fn truncate(&mut self, len: usize);
+
+    /// What the device knows of a received frame's TCP checksum.
+    fn checksum(&self) -> Checksum;
+
+    /// Asks the device to finish the TCP checksum, whose field holds the pseudo-header's sum.
+    fn request_checksum(&mut self, layout: HeaderLayout);
+
+    /// Gives up the right to change the buffer, so that it can be shared.
+    fn freeze(self) -> Self::Frozen;
+}
+
+/// A device's verdict on a received TCP checksum.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// Software must check it.
+    #[default]
+    Unchecked,
+    /// The device checked it, or the frame never left this machine's memory.
+    Good,
+    /// Software must check it, and also accept a field that holds only the pseudo-header's sum:
+    /// Linux hands such frames to a packet socket with no flag to say so.
+    MaybeUnfinished,
+}
+
+/// Where the headers of an outgoing frame end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeaderLayout {
+    /// Bytes before the IP header.
+    pub link_len: u8,
+    /// Bytes in the IP header.
+    pub ip_len: u8,
+    /// Whether that header is IPv6.
+    pub ipv6: bool,
+}

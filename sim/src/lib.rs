@@ -1,0 +1,1 @@
+//! A deterministic network simulator that runs the real protocol code.
