@@ -11,8 +11,12 @@ pub mod chunk;
 
 pub mod counts;
 
+pub mod ip;
+
 pub mod link;
 
 pub mod memory;
 
 pub mod time;
+
+pub mod wire;

@@ -1,0 +1,249 @@
+//! Which addresses are ours, and which a peer can have.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use super::Config;
+use super::limits::{MAX_ANNOUNCED_SOURCES, MAX_REPORTED_GROUPS};
+use crate::address::Address;
+use crate::wire::ethernet::Mac;
+use crate::wire::ipv6;
+
+/// Our addresses in both families.
+#[derive(Debug, Default)]
+pub(super) struct Addresses {
+    v4: Family,
+    v6: Family,
+}
+
+#[derive(Debug, Default)]
+struct Family {
+    /// Single addresses, each with its prefix on the link.
+    assigned: Vec<IpNet>,
+    /// What outgoing connections are spread over.
+    sources: Vec<Range>,
+    /// Both of those.
+    owned: Vec<Range>,
+    /// The broadcast addresses of the link's prefixes.
+    broadcasts: Vec<Address>,
+}
+
+impl Addresses {
+    pub fn new(config: &Config) -> Self {
+        let mut addresses = Self::default();
+        for net in config.all_addresses() {
+            let family = addresses.family_mut(&net);
+            family.assigned.push(net);
+            family.owned.push(Range::between(net.addr(), net.addr()));
+            family.broadcasts.extend(reserved(&net).nth(1));
+        }
+        for net in &config.sources {
+            let ranges = source_ranges(config, net);
+            let family = addresses.family_mut(net);
+            family.owned.extend(&ranges);
+            family.sources.extend(ranges);
+        }
+        addresses
+    }
+
+    pub fn has_ipv4(&self) -> bool {
+        !self.v4.assigned.is_empty()
+    }
+
+    pub fn has_ipv6(&self) -> bool {
+        !self.v6.assigned.is_empty()
+    }
+
+    #[inline]
+    pub fn owns(&self, address: Address) -> bool {
+        let owned = &self.family(address).owned;
+        owned.iter().any(|range| range.contains(bits(address)))
+    }
+
+    /// Whether another host can have `address` (RFC 1122 §3.2.1.3).
+    #[inline]
+    pub fn could_be_peer(&self, address: Address) -> bool {
+        !is_martian(address)
+            && !self.owns(address)
+            && !self.family(address).broadcasts.contains(&address)
+    }
+
+    /// Whether `address` is a broadcast address of the link or a group that we listen to.
+    pub fn is_our_group(&self, address: Address) -> bool {
+        match address.ip() {
+            IpAddr::V4(ip) => ip.is_broadcast() || self.v4.broadcasts.contains(&address),
+            IpAddr::V6(ip) => {
+                (ip == ipv6::ALL_NODES || address == ipv6::solicited_node(address))
+                    && self.is_our_group_mac(ipv6::group_mac(address))
+            }
+        }
+    }
+
+    /// Whether `mac` belongs to an IPv6 group that we listen to.
+    pub fn is_our_group_mac(&self, mac: Mac) -> bool {
+        match mac {
+            [0x33, 0x33, 0, 0, 0, 1] => self.has_ipv6(),
+            [0x33, 0x33, 0xff, a, b, c] => {
+                let ending = u128::from(u32::from_be_bytes([0, a, b, c]));
+                let mut owned = self.v6.owned.iter();
+                owned.any(|range| ending.wrapping_sub(range.first) & 0xff_ffff <= range.extra)
+            }
+            _ => false,
+        }
+    }
+
+    /// Our assigned address for talking to `remote` by way of `hop`: of the same scope, and in the
+    /// prefix of either if possible.
+    pub fn facing(&self, remote: Address, hop: Address) -> Option<Address> {
+        let rank = |net: &&IpNet| {
+            (
+                is_link_local(net.addr().into()) != is_link_local(remote),
+                !net.contains(&remote.ip()),
+                !net.contains(&hop.ip()),
+            )
+        };
+        let best = self.family(remote).assigned.iter().min_by_key(rank);
+        best.map(|net| net.addr().into())
+    }
+
+    /// How many addresses of source prefixes can reach `remote`.
+    pub fn source_count(&self, remote: Address) -> u64 {
+        let ranges = self.sources_for(remote);
+        ranges.map(Range::count).fold(0, u64::saturating_add)
+    }
+
+    /// One of those addresses.
+    pub fn source(&self, remote: Address, mut index: u64) -> Option<Address> {
+        for range in self.sources_for(remote) {
+            if index < range.count() {
+                return Some(address(range.first + u128::from(index)));
+            }
+            index -= range.count();
+        }
+        None
+    }
+
+    fn sources_for(&self, remote: Address) -> impl Iterator<Item = Range> {
+        let ranges = self.family(remote).sources.iter().copied();
+        ranges.filter(move |range| is_link_local(address(range.first)) == is_link_local(remote))
+    }
+
+    /// The addresses to announce on the link.
+    pub fn announced(&self) -> Vec<Address> {
+        let mut announced = Vec::new();
+        for family in [&self.v4, &self.v6] {
+            announced.extend(family.assigned.iter().map(|net| Address::from(net.addr())));
+            let sources = family.sources.iter().flat_map(|range| range.iter());
+            announced.extend(sources.take(MAX_ANNOUNCED_SOURCES));
+        }
+        announced
+    }
+
+    /// The solicited-node groups to report.
+    pub fn groups(&self) -> Vec<Address> {
+        let owned = self.v6.owned.iter().flat_map(|range| range.iter());
+        let groups = owned.take(MAX_REPORTED_GROUPS).map(ipv6::solicited_node);
+        let mut groups: Vec<_> = groups.collect();
+        groups.sort_unstable();
+        groups.dedup();
+        groups
+    }
+
+    #[inline]
+    fn family(&self, address: Address) -> &Family {
+        if address.is_v4() { &self.v4 } else { &self.v6 }
+    }
+
+    fn family_mut(&mut self, net: &IpNet) -> &mut Family {
+        match net {
+            IpNet::V4(_) => &mut self.v4,
+            IpNet::V6(_) => &mut self.v6,
+        }
+    }
+}
+
+/// Whether no host on any link can have `address`.
+#[inline]
+pub(super) fn is_martian(address: Address) -> bool {
+    match address.ip() {
+        IpAddr::V4(ip) => matches!(ip.octets()[0], 0 | 127 | 224..240) || ip == Ipv4Addr::BROADCAST,
+        IpAddr::V6(ip) => ip.is_multicast() || ip.to_bits() <= 1,
+    }
+}
+
+fn is_link_local(address: Address) -> bool {
+    matches!(address.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local())
+}
+
+/// A prefix's network address and, in IPv4, its broadcast address. A prefix of one or two
+/// addresses has neither (RFC 3021, RFC 6164).
+pub(super) fn reserved(net: &IpNet) -> impl Iterator<Item = Address> + use<> {
+    let count = match net {
+        _ if net.max_prefix_len() - net.prefix_len() < 2 => 0,
+        IpNet::V4(_) => 2,
+        IpNet::V6(_) => 1,
+    };
+    let ends = [net.network(), net.broadcast()];
+    ends.map(Address::from).into_iter().take(count)
+}
+
+/// The usable addresses of a source prefix.
+pub(super) fn source_ranges(config: &Config, source: &IpNet) -> Vec<Range> {
+    let nets = config.addresses.iter().chain([source]);
+    let skipped = nets.flat_map(reserved).chain(config.all_gateways());
+    let whole = Range::between(source.network(), source.broadcast());
+    skipped.fold(vec![whole], |ranges, skipped| {
+        let split = |range: Range| range.without(bits(skipped));
+        ranges.into_iter().flat_map(split).flatten().collect()
+    })
+}
+
+/// Consecutive addresses: `first`, and `extra` more.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Range {
+    first: u128,
+    extra: u128,
+}
+
+impl Range {
+    fn between(first: IpAddr, last: IpAddr) -> Self {
+        let first = bits(first.into());
+        let extra = bits(last.into()) - first;
+        Self { first, extra }
+    }
+
+    #[inline]
+    fn contains(self, bits: u128) -> bool {
+        bits.wrapping_sub(self.first) <= self.extra
+    }
+
+    fn count(self) -> u64 {
+        u64::try_from(self.extra).map_or(u64::MAX, |extra| extra.saturating_add(1))
+    }
+
+    fn iter(self) -> impl Iterator<Item = Address> {
+        (self.first..=self.first + self.extra).map(address)
+    }
+
+    fn without(self, bits: u128) -> [Option<Self>; 2] {
+        if !self.contains(bits) {
+            return [Some(self), None];
+        }
+        let before = bits - self.first;
+        let parts = [
+            (self.first, before),
+            (bits.wrapping_add(1), self.extra - before),
+        ];
+        parts.map(|(first, count)| count.checked_sub(1).map(|extra| Self { first, extra }))
+    }
+}
+
+#[inline]
+fn bits(address: Address) -> u128 {
+    u128::from_be_bytes(address.octets())
+}
+
+fn address(bits: u128) -> Address {
+    Ipv6Addr::from_bits(bits).into()
+}
