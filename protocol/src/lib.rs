@@ -9,6 +9,8 @@ pub mod address;
 
 pub mod chunk;
 
+pub mod congestion;
+
 pub mod counts;
 
 pub mod ip;
@@ -20,3 +22,5 @@ pub mod memory;
 pub mod time;
 
 pub mod wire;
+
+pub mod wheel;
