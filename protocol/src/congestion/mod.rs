@@ -7,6 +7,8 @@ use std::str::FromStr;
 use crate::time::{Instant, Span};
 
 mod bbr;
+#[cfg(test)]
+mod bottleneck;
 mod cubic;
 mod delivery;
 mod hystart;
@@ -188,6 +190,9 @@ impl Controller {
     }
 
     /// Everything that was in flight at the last reduction or timeout is acknowledged.
+    ///
+    /// For one ACK the order is this, [`on_congestion`](Self::on_congestion), then
+    /// [`on_ack`](Self::on_ack).
     pub fn on_recovered(&mut self) {
         match &mut self.state {
             State::Cubic(cubic) => cubic.on_recovered(&mut self.window),

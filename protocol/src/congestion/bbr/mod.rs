@@ -70,6 +70,8 @@ enum Recovery {
     /// The first round: one segment leaves for each one delivered.
     Conserving,
     Growing,
+    /// Over, unless the ACK that ended it also shows a new loss.
+    Ending,
 }
 
 impl Bbr {
@@ -227,6 +229,10 @@ impl Bbr {
             }
             Recovery::Conserving => window.raise_to(conserved),
             Recovery::None | Recovery::Growing => self.approach_target(window, ack.delivered),
+            Recovery::Ending => {
+                self.recovery = Recovery::None;
+                self.approach_target(window, ack.delivered);
+            }
         }
         if self.probing_rtt() {
             window.set(window.size().min(self.probe_rtt_window(window)));
@@ -248,9 +254,15 @@ impl Bbr {
         window.raise_to(MIN_SEGMENTS * window.mss());
     }
 
+    /// Recoveries that run together conserve packets only once, as in Linux. Otherwise steady
+    /// random loss would never let the flight grow.
     pub fn on_congestion(&mut self, window: &Window) {
         self.save_window(window);
-        self.recovery = Recovery::Starting;
+        self.recovery = match self.recovery {
+            Recovery::None => Recovery::Starting,
+            Recovery::Ending => Recovery::Growing,
+            under_way => under_way,
+        };
     }
 
     pub fn on_timeout(&mut self, window: &mut Window) {
@@ -261,10 +273,13 @@ impl Bbr {
     }
 
     pub fn on_recovered(&mut self, window: &mut Window) {
-        if self.recovery != Recovery::None && !self.probing_rtt() {
+        if self.recovery == Recovery::None {
+            return;
+        }
+        if !self.probing_rtt() {
             window.raise_to(self.saved_window);
         }
-        self.recovery = Recovery::None;
+        self.recovery = Recovery::Ending;
     }
 
     /// Rounds slowed by a needless recovery say nothing about whether the pipe is full.
