@@ -13,11 +13,15 @@ pub mod congestion;
 
 pub mod counts;
 
+pub mod eno;
+
 pub mod ip;
 
 pub mod link;
 
 pub mod memory;
+
+pub mod tcpcrypt;
 
 pub mod time;
 

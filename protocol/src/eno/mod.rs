@@ -1,0 +1,41 @@
+//! TCP-ENO (RFC 8547): choosing an encryption protocol in the TCP handshake.
+//!
+//! The stack puts [`Negotiation::syn_option`] in every SYN and SYN-ACK that it sends, and makes
+//! these calls:
+//!
+//! | Event | Active opener | Passive opener |
+//! |---|---|---|
+//! | Opening | [`Negotiation::active`], or [`Negotiation::plain`] if [`PathMemory`] says so | [`Negotiation::passive`] |
+//! | Three SYNs unanswered | [`Negotiation::withdraw`] | |
+//! | A SYN without ACK | [`Negotiation::on_syn`]: a simultaneous open | [`Negotiation::on_syn`]: a repeat |
+//! | The first acceptable ACK | [`Negotiation::on_syn_ack`], or as on the right | [`Negotiation::on_ack`] |
+//!
+//! The last row ends in an [`Agreement`], from which a [`Session`](crate::tcpcrypt::Session)
+//! starts, or in a [`Fallback`], which under [`Mode::Require`] means reset. After an agreement,
+//! each segment carries [`ACK_OPTION`] until a non-SYN segment has arrived (§4.6).
+//!
+//! A SYN cookie stores the [`Form`] of the offer, and [`Negotiation::from_form`] makes the answer
+//! both when the SYN arrives and when its ACK does. Other offers need state: those that
+//! [resume](Negotiation::resumed_chain), those that tried to and missed, and uncommon ones.
+//!
+//! No TEP here gives a meaning to data in a SYN, so the stack sends none, and discards what it
+//! receives without acknowledging it (§4.7). Only option [`KIND`] is ENO; the experimental
+//! kind 253 is an unknown option like any other.
+
+mod fallback;
+mod form;
+mod negotiation;
+mod option;
+mod path;
+mod policy;
+mod prefix;
+mod tep;
+
+pub use fallback::Fallback;
+pub use form::Form;
+pub use negotiation::{Agreement, Negotiation};
+pub use option::{ACK_OPTION, KIND, MAX_SYN_OPTION, SynOption};
+pub use path::PathMemory;
+pub use policy::{Awareness, MAX_CHOICES, MAX_NONCE_LEN, Mode, Policy, PolicyError};
+pub use prefix::PrefixMap;
+pub use tep::{Role, SessionId, Tep, UnknownTep};
