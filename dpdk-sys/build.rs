@@ -1,0 +1,91 @@
+//! Finds the system's DPDK, compiles the shim against it and generates the bindings.
+
+use std::{env, error::Error, path::PathBuf, process::ExitCode};
+
+const OLDEST_DPDK: &str = "22.11";
+
+/// Every DPDK function bound here is stable from 22.11 through 25.11.
+const FUNCTIONS: &[&str] = &[
+    "enoline_.*",
+    "rte_eal_(init|has_hugepages|hotplug_add|hotplug_remove)",
+    "rte_openlog_stream",
+    "rte_version",
+    "rte_mempool_(create_empty|register_ops|set_ops_byname|populate_default|obj_iter|free)",
+    "rte_pktmbuf_(pool_init|init)",
+    "rte_eth_dev_(get_port_by_name|info_get|configure|start|stop|close)",
+    "rte_eth_[rt]x_queue_setup",
+];
+
+fn main() -> ExitCode {
+    match build() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn build() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=src/shim.h");
+    println!("cargo::rerun-if-changed=src/shim.c");
+    let dpdk = find_dpdk()?;
+    let flags = compiler_flags(&dpdk)?;
+    cc::Build::new()
+        .file("src/shim.c")
+        .flags(&flags)
+        .opt_level(3)
+        .try_compile("enoline_shim")?;
+    for path in &dpdk.link_paths {
+        println!("cargo::rustc-link-search=native={}", path.display());
+    }
+    for library in &dpdk.libs {
+        println!("cargo::rustc-link-lib={library}");
+    }
+    generate_bindings(&flags)
+}
+
+fn find_dpdk() -> Result<pkg_config::Library, String> {
+    pkg_config::Config::new()
+        .atleast_version(OLDEST_DPDK)
+        .cargo_metadata(false)
+        .env_metadata(true)
+        .probe("libdpdk")
+        .map_err(|error| {
+            format!(
+                "cannot find DPDK {OLDEST_DPDK} or later; install libdpdk-dev and pkg-config \
+                 (dpdk-devel on Fedora), or run scripts/run\n{error}"
+            )
+        })
+}
+
+/// DPDK's own flags may say `-march=native`, which would tie the binary to the build machine, so
+/// the shim asks only for DPDK's baseline, SSE4.2.
+fn compiler_flags(dpdk: &pkg_config::Library) -> Result<Vec<String>, env::VarError> {
+    let includes = dpdk.include_paths.iter();
+    let mut flags: Vec<_> = includes
+        .map(|path| format!("-isystem{}", path.display()))
+        .collect();
+    flags.push("-D_GNU_SOURCE".into());
+    if env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64" {
+        flags.push("-march=corei7".into());
+    }
+    Ok(flags)
+}
+
+fn generate_bindings(flags: &[String]) -> Result<(), Box<dyn Error>> {
+    let bindings = bindgen::builder()
+        .header("src/shim.h")
+        .clang_args(flags)
+        .allowlist_function(FUNCTIONS.join("|"))
+        .allowlist_type("enoline_.*|rte_pktmbuf_pool_private")
+        .allowlist_var("ENOLINE_.*")
+        .opaque_type("rte_mbuf|rte_device|_IO_FILE")
+        .derive_default(true)
+        .derive_debug(false)
+        .generate_comments(false)
+        .layout_tests(false)
+        .generate()?;
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    Ok(bindings.write_to_file(out.join("bindings.rs"))?)
+}

@@ -1,0 +1,91 @@
+/* What bindgen cannot reach in DPDK: inline functions, macros and thread-local variables. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdio.h>
+
+#include <rte_config.h>
+
+#include <rte_dev.h>
+#include <rte_eal.h>
+#include <rte_ethdev.h>
+#include <rte_log.h>
+#include <rte_mbuf.h>
+#include <rte_version.h>
+
+static const size_t ENOLINE_HEADROOM = RTE_PKTMBUF_HEADROOM;
+static const int ENOLINE_ANY_SOCKET = SOCKET_ID_ANY;
+static const unsigned ENOLINE_POOL_NO_IOVA_CONTIG = RTE_MEMPOOL_F_NO_IOVA_CONTIG;
+static const uint64_t ENOLINE_RX_L4_CKSUM_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
+static const uint64_t ENOLINE_TX_TCP_CKSUM = RTE_MBUF_F_TX_TCP_CKSUM;
+static const uint64_t ENOLINE_TX_IPV4 = RTE_MBUF_F_TX_IPV4;
+static const uint64_t ENOLINE_TX_IPV6 = RTE_MBUF_F_TX_IPV6;
+static const unsigned ENOLINE_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
+static const unsigned ENOLINE_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
+static const uint64_t ENOLINE_RX_OFFLOAD_TCP_CKSUM = RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
+static const uint64_t ENOLINE_TX_OFFLOAD_TCP_CKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
+static const uint32_t ENOLINE_DEV_INTR_LSC = RTE_ETH_DEV_INTR_LSC;
+
+/* Enoline's own state in each mbuf: a dynamic field, which drivers leave alone. */
+struct enoline_mbuf_state {
+	void *pool;       /* the pool that takes the buffer back */
+	uint16_t sharers; /* references beyond the first */
+	uint16_t start;   /* the contents, as an offset from buf_addr and a length */
+	uint16_t len;
+	uint8_t checksum; /* the verdict on a received frame */
+};
+
+/*
+ * struct rte_mbuf, flattened. Each release nests these fields in different anonymous unions, which
+ * bindgen names by position. shim.c checks every offset.
+ */
+struct enoline_mbuf {
+	uint8_t *buf_addr;
+	uint8_t unused0[8];
+	uint16_t data_off;
+	uint16_t refcnt;
+	uint16_t nb_segs;
+	uint16_t port;
+	uint64_t ol_flags;
+	uint32_t packet_type;
+	uint32_t pkt_len;
+	uint16_t data_len;
+	uint8_t unused1[12];
+	uint16_t buf_len;
+	uint8_t unused2[16];
+	uint64_t tx_offload;
+	uint8_t unused3[32];
+	struct enoline_mbuf_state state;
+};
+
+/* Claims the bytes of enoline_mbuf.state from DPDK. Negative if a driver took them first. */
+int enoline_mbuf_reserve_state(void);
+
+/* Copies a chain's pkt_len bytes to `out`. */
+void enoline_mbuf_gather(const struct enoline_mbuf *chain, uint8_t *out);
+
+/* rte_pktmbuf_free. */
+void enoline_mbuf_free(struct enoline_mbuf *chain);
+
+/* The mempool's pool_data. */
+void *enoline_pool_data(const struct rte_mempool *pool);
+void enoline_set_pool_data(struct rte_mempool *pool, void *data);
+
+/* rte_eth_rx_burst and rte_eth_tx_burst. */
+uint16_t enoline_rx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **frames, uint16_t len);
+uint16_t enoline_tx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **frames, uint16_t len);
+
+/* Whether rte_eth_link_get_nowait reports the link up. */
+bool enoline_link_is_up(uint16_t port);
+
+/* rte_errno. */
+int enoline_errno(void);
+
+/* A line-buffered stream that hands its bytes to `write`, or NULL. There is one per process. */
+FILE *enoline_open_sink(void (*write)(const uint8_t *bytes, size_t len));
+
+/*
+ * Points C's stdout and stderr at `sink`, or back again if it is NULL. The file descriptors stay as
+ * they are, so output that bypasses C's streams is not caught.
+ */
+void enoline_divert_streams(FILE *sink);
