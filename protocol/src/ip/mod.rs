@@ -16,6 +16,8 @@ mod reassembly;
 mod receive;
 mod routes;
 mod send;
+#[cfg(test)]
+mod tests;
 
 pub use ipnet::IpNet;
 use rand::rngs::StdRng;

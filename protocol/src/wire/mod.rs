@@ -13,6 +13,8 @@ pub mod mld;
 pub mod ndp;
 pub mod packet;
 mod reason;
+#[cfg(test)]
+mod tests;
 
 pub use reason::DropReason;
 
