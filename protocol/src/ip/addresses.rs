@@ -1,6 +1,6 @@
 //! Which addresses are ours, and which a peer can have.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -8,7 +8,7 @@ use super::Config;
 use super::limits::{MAX_ANNOUNCED_SOURCES, MAX_REPORTED_GROUPS};
 use crate::address::Address;
 use crate::wire::ethernet::Mac;
-use crate::wire::ipv6;
+use crate::wire::{bits, ipv6, is_v4};
 
 /// Our addresses in both families.
 #[derive(Debug, Default)]
@@ -26,7 +26,7 @@ struct Family {
     /// Both of those.
     owned: Vec<Range>,
     /// The broadcast addresses of the link's prefixes.
-    broadcasts: Vec<Address>,
+    broadcasts: Vec<u128>,
 }
 
 impl Addresses {
@@ -36,7 +36,7 @@ impl Addresses {
             let family = addresses.family_mut(&net);
             family.assigned.push(net);
             family.owned.push(Range::between(net.addr(), net.addr()));
-            family.broadcasts.extend(reserved(&net).nth(1));
+            family.broadcasts.extend(reserved(&net).nth(1).map(bits));
         }
         for net in &config.sources {
             let ranges = source_ranges(config, net);
@@ -62,17 +62,25 @@ impl Addresses {
     }
 
     /// Whether another host can have `address` (RFC 1122 §3.2.1.3).
-    #[inline]
+    #[inline(always)]
     pub fn could_be_peer(&self, address: Address) -> bool {
-        !is_martian(address)
-            && !self.owns(address)
-            && !self.family(address).broadcasts.contains(&address)
+        !is_martian(address) && !self.owns(address) && !self.is_broadcast(address)
+    }
+
+    #[inline]
+    fn is_broadcast(&self, address: Address) -> bool {
+        is_v4(address)
+            && self
+                .v4
+                .broadcasts
+                .iter()
+                .any(|&b| b as u32 == bits(address) as u32)
     }
 
     /// Whether `address` is a broadcast address of the link or a group that we listen to.
     pub fn is_our_group(&self, address: Address) -> bool {
         match address.ip() {
-            IpAddr::V4(ip) => ip.is_broadcast() || self.v4.broadcasts.contains(&address),
+            IpAddr::V4(ip) => ip.is_broadcast() || self.is_broadcast(address),
             IpAddr::V6(ip) => {
                 (ip == ipv6::ALL_NODES || address == ipv6::solicited_node(address))
                     && self.is_our_group_mac(ipv6::group_mac(address))
@@ -152,7 +160,7 @@ impl Addresses {
 
     #[inline]
     fn family(&self, address: Address) -> &Family {
-        if address.is_v4() { &self.v4 } else { &self.v6 }
+        if is_v4(address) { &self.v4 } else { &self.v6 }
     }
 
     fn family_mut(&mut self, net: &IpNet) -> &mut Family {
@@ -166,9 +174,12 @@ impl Addresses {
 /// Whether no host on any link can have `address`.
 #[inline]
 pub(super) fn is_martian(address: Address) -> bool {
-    match address.ip() {
-        IpAddr::V4(ip) => matches!(ip.octets()[0], 0 | 127 | 224..240) || ip == Ipv4Addr::BROADCAST,
-        IpAddr::V6(ip) => ip.is_multicast() || ip.to_bits() <= 1,
+    let bits = bits(address);
+    if is_v4(address) {
+        matches!((bits >> 24) as u8, 0 | 127 | 224..240) || bits as u32 == u32::MAX
+    } else {
+        // Unspecified, loopback, multicast.
+        bits <= 1 || bits >> 120 == 0xff
     }
 }
 
@@ -237,11 +248,6 @@ impl Range {
         ];
         parts.map(|(first, count)| count.checked_sub(1).map(|extra| Self { first, extra }))
     }
-}
-
-#[inline]
-fn bits(address: Address) -> u128 {
-    u128::from_be_bytes(address.octets())
 }
 
 fn address(bits: u128) -> Address {

@@ -46,33 +46,40 @@ impl Interface {
         now: Instant,
         frame: L::Buffer,
     ) -> Option<Arrival<L::Buffer>> {
-        match self.plain_tcp(frame.bytes(), frame.checksum()) {
-            Some((header, segment)) => Some(arrival(&header, trim(frame, segment))),
-            None => self.receive_other(link, now, frame),
-        }
-    }
-
-    /// Where the segment is, if [`receive_other`](Self::receive_other) would only pass it on.
-    #[inline]
-    fn plain_tcp(&mut self, frame: &[u8], checksum: Checksum) -> Option<(Header, Range<usize>)> {
-        let (link, rest) = ethernet::Header::parse(frame).ok()?;
-        if link.destination != self.mac || link.vlan != self.vlan || ethernet::is_group(link.source)
+        // Each family gets its own copy of the checks, so that its addresses stay in registers.
+        if let Ok((ethernet, rest)) = ethernet::Header::parse(frame.bytes())
+            && ethernet.destination == self.mac
+            && ethernet.vlan == self.vlan
+            && !ethernet::is_group(ethernet.source)
         {
-            return None;
+            let link_len = frame.len() - rest.len();
+            if ethernet.ether_type == ethernet::IPV4
+                && let Some((header, segment)) = ipv4::parse_plain_tcp(rest)
+                && self.accepts(&header, segment, frame.checksum())
+            {
+                let (start, len) = (link_len + ipv4::HEADER_LEN, segment.len());
+                return Some(arrival(&header, trim(frame, start..start + len)));
+            }
+            if ethernet.ether_type == ethernet::IPV6
+                && let Some((header, segment)) = ipv6::parse_plain_tcp(rest)
+                && self.accepts(&header, segment, frame.checksum())
+            {
+                let (start, len) = (link_len + ipv6::HEADER_LEN, segment.len());
+                return Some(arrival(&header, trim(frame, start..start + len)));
+            }
         }
-        let ((header, segment), header_len) = match link.ether_type {
-            ethernet::IPV4 => (ipv4::parse_plain_tcp(rest)?, ipv4::HEADER_LEN),
-            ethernet::IPV6 => (ipv6::parse_plain_tcp(rest)?, ipv6::HEADER_LEN),
-            _ => return None,
-        };
-        let start = frame.len() - rest.len() + header_len;
-        let accepted = self.addresses.owns(header.destination)
-            && self.addresses.could_be_peer(header.source)
-            && self.check_segment(&header, segment, checksum).is_ok();
-        accepted.then(|| (header, start..start + segment.len()))
+        self.receive_other(link, now, frame)
     }
 
-    #[inline]
+    /// Whether [`receive_other`](Self::receive_other) would only pass the segment on.
+    #[inline(always)]
+    fn accepts(&mut self, header: &Header, segment: &[u8], checksum: Checksum) -> bool {
+        self.addresses.owns(header.destination)
+            && self.addresses.could_be_peer(header.source)
+            && self.check_segment(header, segment, checksum).is_ok()
+    }
+
+    #[inline(always)]
     fn check_segment(
         &mut self,
         header: &Header,

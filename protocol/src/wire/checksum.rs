@@ -15,14 +15,19 @@ impl Sum {
         Self(0).with(bytes)
     }
 
+    /// The sum of big-endian `words` that are still in registers.
+    #[inline]
+    pub fn of_words<const N: usize>(words: [u32; N]) -> Self {
+        Self(words.iter().map(|word| u64::from(word.swap_bytes())).sum())
+    }
+
     /// The sum of the pseudo-header for `len` bytes of `protocol`.
     ///
     /// One formula serves both families, since the `ffff` of an IPv4-mapped address is a zero in
     /// ones' complement.
-    #[inline]
+    #[inline(always)]
     pub fn pseudo_header(source: Address, destination: Address, protocol: u8, len: usize) -> Self {
-        let rest = u64::from((len as u32).swap_bytes()) + (u64::from(protocol) << 8);
-        Self(rest)
+        Self::of_words([len as u32, protocol.into()])
             .with(&source.octets())
             .with(&destination.octets())
     }

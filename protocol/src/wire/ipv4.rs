@@ -1,10 +1,11 @@
 //! IPv4 headers (RFC 791).
 
-use std::net::Ipv4Addr;
+use std::net::Ipv6Addr;
 
 use super::checksum::Sum;
 use super::packet::{Ecn, Fragment, Header, Packet, TCP};
-use super::{DropReason, be16, field};
+use super::{DropReason, be16, be32, bits, field};
+use crate::address::Address;
 
 /// The length of a header with no options.
 pub const HEADER_LEN: usize = 20;
@@ -18,7 +19,7 @@ const OFFSET: u16 = 0x1fff;
 
 /// The header and payload of a sound, whole TCP packet with no IP options. [`parse`] judges the
 /// rest.
-#[inline]
+#[inline(always)]
 pub fn parse_plain_tcp(bytes: &[u8]) -> Option<(Header, &[u8])> {
     let fixed = bytes.first_chunk::<HEADER_LEN>()?;
     let payload = bytes.get(HEADER_LEN..usize::from(be16(fixed, 2)))?;
@@ -75,32 +76,34 @@ pub fn total_len(packet: &Packet<'_>) -> usize {
 
 /// The header for `payload_len` bytes. With no `fragment` it forbids fragmenting, and so needs no
 /// identification (RFC 6864 §4.1).
-#[inline]
+#[inline(always)]
 pub fn emit(header: &Header, payload_len: usize, fragment: Option<Fragment>) -> [u8; HEADER_LEN] {
     let (id, place) = fragment.map_or((0, DONT_FRAGMENT), |fragment| {
         let more = if fragment.more { MORE_FRAGMENTS } else { 0 };
         (fragment.id as u16, (fragment.offset / 8) as u16 | more)
     });
-    let mut out = [0; HEADER_LEN];
-    out[0] = PLAIN;
-    out[1] = header.ecn as u8;
-    out[2..4].copy_from_slice(&((HEADER_LEN + payload_len) as u16).to_be_bytes());
-    out[4..6].copy_from_slice(&id.to_be_bytes());
-    out[6..8].copy_from_slice(&place.to_be_bytes());
-    out[8] = header.hop_limit;
-    out[PROTOCOL_AT] = header.protocol;
-    out[12..16].copy_from_slice(&header.source.octets()[12..]);
-    out[16..].copy_from_slice(&header.destination.octets()[12..]);
-    let checksum = Sum::of(&out).finish();
-    out[10..12].copy_from_slice(&checksum.to_be_bytes());
-    out
+    let len = (HEADER_LEN + payload_len) as u16;
+    let mut words = [
+        u32::from_be_bytes([PLAIN, header.ecn as u8, 0, 0]) | u32::from(len),
+        (u32::from(id) << 16) | u32::from(place),
+        u32::from_be_bytes([header.hop_limit, header.protocol, 0, 0]),
+        bits(header.source) as u32,
+        bits(header.destination) as u32,
+    ];
+    words[2] |= u32::from(Sum::of_words(words).finish());
+    field(words.map(u32::to_be_bytes).as_flattened(), 0)
+}
+
+#[inline]
+fn address(fixed: &[u8; HEADER_LEN], at: usize) -> Address {
+    Ipv6Addr::from_bits((0xffff << 32) | u128::from(be32(fixed, at))).into()
 }
 
 #[inline]
 fn read(fixed: &[u8; HEADER_LEN]) -> Header {
     Header {
-        source: Ipv4Addr::from(field::<4>(fixed, 12)).into(),
-        destination: Ipv4Addr::from(field::<4>(fixed, 16)).into(),
+        source: address(fixed, 12),
+        destination: address(fixed, 16),
         protocol: fixed[PROTOCOL_AT],
         ecn: Ecn::from_bits(fixed[1]),
         hop_limit: fixed[8],
