@@ -80,7 +80,7 @@ fn generate_bindings(flags: &[String]) -> Result<(), Box<dyn Error>> {
         .allowlist_function(FUNCTIONS.join("|"))
         .allowlist_type("enoline_.*|rte_pktmbuf_pool_private")
         .allowlist_var("ENOLINE_.*")
-        .opaque_type("rte_mbuf|rte_device|_IO_FILE")
+        .opaque_type("rte_device|_IO_FILE")
         .derive_default(true)
         .derive_debug(false)
         .generate_comments(false)

@@ -1,1 +1,3 @@
 //! DPDK ports and the per-core engine.
+
+pub mod dpdk;

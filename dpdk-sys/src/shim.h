@@ -14,6 +14,7 @@
 #include <rte_version.h>
 
 static const size_t ENOLINE_HEADROOM = RTE_PKTMBUF_HEADROOM;
+static const unsigned ENOLINE_MBUF_SIZE = sizeof(struct rte_mbuf);
 static const int ENOLINE_ANY_SOCKET = SOCKET_ID_ANY;
 static const unsigned ENOLINE_POOL_NO_IOVA_CONTIG = RTE_MEMPOOL_F_NO_IOVA_CONTIG;
 static const uint64_t ENOLINE_RX_L4_CKSUM_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;

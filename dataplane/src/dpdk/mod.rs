@@ -1,0 +1,32 @@
+//! Safe owners for DPDK: its environment, ports, queues and packet buffers.
+//!
+//! ```no_run
+//! use enoline_dataplane::dpdk::{Eal, EalConfig, Port, PortConfig};
+//! use enoline_protocol::link::{Buffer, Link};
+//!
+//! let eal = Eal::start(&EalConfig::default())?;
+//! let device = "vhost:/tmp/link.sock".parse()?;
+//! let mut queue = Port::open(&eal, &device, &PortConfig::default())?.into_queue();
+//! loop {
+//!     for frame in queue.receive() {
+//!         queue.transmit(frame.freeze());
+//!     }
+//!     queue.flush();
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod device;
+mod eal;
+mod error;
+mod mbuf;
+mod pool;
+mod port;
+mod queue;
+
+pub use device::{Device, InvalidDevice};
+pub use eal::{Eal, EalConfig};
+pub use error::{Error, ErrorKind};
+pub use mbuf::{Mbuf, SharedMbuf};
+pub use port::{Port, PortConfig};
+pub use queue::{BURST, Burst, DropReason, Queue, QueueCounters};

@@ -1,0 +1,294 @@
+//! A port's receive and transmit queues, as one thread uses them.
+
+#![allow(unsafe_code)]
+
+use std::{collections::VecDeque, mem::MaybeUninit, ptr::NonNull, thread, time::Duration};
+
+use arrayvec::ArrayVec;
+use enoline_dpdk_sys as sys;
+use enoline_protocol::{
+    counts::Counts,
+    link::{Buffer, Checksum, Link},
+};
+
+use super::{Device, Mbuf, Port, SharedMbuf, mbuf::verdict, pool::Raw};
+
+/// The most frames received at once, and how many gather before they go to the driver.
+pub const BURST: usize = 32;
+/// Data waits once this many frames do.
+const DATA_BACKLOG: usize = 2 * BURST;
+/// Beyond this many waiting frames, even control packets are dropped.
+const MAX_BACKLOG: usize = 2048;
+/// Buffers that [`Link::free_buffers`] holds back for the driver's next receive bursts.
+const RECEIVE_RESERVE: usize = 4 * BURST;
+/// How long a virtio-user end stays after its last frame.
+const LINGER: Duration = Duration::from_millis(10);
+
+/// The frames of one [`Queue::receive`].
+pub type Burst = ArrayVec<Mbuf, BURST>;
+
+/// A queue pair with its buffers. It stays on the thread that made it.
+pub struct Queue {
+    port: Port,
+    /// References to frames that the driver has yet to accept.
+    backlog: VecDeque<NonNull<Raw>>,
+    /// Frames queued since the driver was last offered the backlog.
+    gathered: usize,
+    counters: QueueCounters,
+}
+
+/// What a [`Queue`] has carried and dropped.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct QueueCounters {
+    /// Frames that [`Queue::receive`] returned.
+    pub received_frames: u64,
+    /// The bytes in those frames.
+    pub received_bytes: u64,
+    /// Frames queued for the driver, less those dropped since.
+    pub sent_frames: u64,
+    /// The bytes in those frames.
+    pub sent_bytes: u64,
+    /// Frames dropped in either direction.
+    pub drops: Counts<DropReason>,
+}
+
+/// Why a [`Queue`] dropped a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum DropReason {
+    /// The device took nothing for so long that the backlog filled.
+    BacklogFull,
+    /// The device refused the frame and has no link.
+    LinkDown,
+    /// No buffer was free to copy a received frame into.
+    NoBuffer,
+    /// A received frame exceeds the largest buffer.
+    Oversized,
+    /// A packet socket showed us a frame that left through our own interface.
+    OwnFrame,
+}
+
+impl Queue {
+    /// # Safety
+    ///
+    /// The calling thread must own the port's pools.
+    pub(super) unsafe fn new(port: Port) -> Self {
+        Self {
+            port,
+            backlog: VecDeque::with_capacity(MAX_BACKLOG),
+            gathered: 0,
+            counters: QueueCounters::default(),
+        }
+    }
+
+    /// The port, for its address, MTU and link state.
+    pub fn port(&self) -> &Port {
+        &self.port
+    }
+
+    /// What the queue has carried and dropped.
+    pub fn counters(&self) -> &QueueCounters {
+        &self.counters
+    }
+
+    /// Takes the frames that have arrived, up to a burst.
+    #[inline]
+    pub fn receive(&mut self) -> Burst {
+        let mut raw = [MaybeUninit::<NonNull<Raw>>::uninit(); BURST];
+        // SAFETY: the port runs, only this thread polls it, and `raw` has room for a burst.
+        let count = unsafe {
+            sys::enoline_rx_burst(self.port.id(), 0, raw.as_mut_ptr().cast(), BURST as u16)
+        };
+        let mut burst = Burst::new();
+        let mut bytes = 0;
+        for raw in &raw[..count.into()] {
+            // SAFETY: the driver filled in `count` frames from the port's pools, and gave them up.
+            match unsafe { self.admit(raw.assume_init()) } {
+                Ok(frame) => {
+                    frame.prefetch();
+                    bytes += frame.len();
+                    burst.push(frame);
+                }
+                Err(reason) => self.counters.drops.add(reason),
+            }
+        }
+        self.counters.received_frames += burst.len() as u64;
+        self.counters.received_bytes += bytes as u64;
+        burst
+    }
+
+    /// Offers the driver every waiting frame. Call it at the end of each turn: frames that the
+    /// driver refuses wait for the next.
+    #[inline]
+    pub fn flush(&mut self) {
+        if !self.backlog.is_empty() {
+            self.offer_backlog();
+        }
+        // SAFETY: this thread owns the pool.
+        unsafe { self.port.pool().stock().collect_strays() };
+    }
+
+    /// How many frames wait for the driver.
+    #[inline]
+    pub fn backlog(&self) -> usize {
+        self.backlog.len()
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be a frame that the driver has just handed over.
+    #[inline]
+    unsafe fn admit(&self, raw: NonNull<Raw>) -> Result<Mbuf, DropReason> {
+        // SAFETY: the caller's promise; a frame of one segment is what `received` needs.
+        unsafe {
+            if raw.as_ref().nb_segs != 1 {
+                self.gather(raw)
+            } else if self.port.is_packet_socket() {
+                self.admit_from_kernel(Mbuf::received(raw, Checksum::MaybeUnfinished))
+            } else {
+                Ok(Mbuf::received(raw, Checksum::Unchecked))
+            }
+        }
+    }
+
+    /// A packet socket receives into the scarce large buffers, so what fits a standard one moves.
+    fn admit_from_kernel(&self, frame: Mbuf) -> Result<Mbuf, DropReason> {
+        if frame.bytes().get(6..12) == Some(&self.port.mac()) {
+            return Err(DropReason::OwnFrame);
+        }
+        if frame.len() > self.buffer_size() {
+            return Ok(frame);
+        }
+        // SAFETY: this thread owns the pool.
+        let Some(mut copy) = (unsafe { self.port.pool().allocate() }) else {
+            // ACKs must get through an empty pool, since they are what refills it.
+            return Ok(frame);
+        };
+        copy.append(frame.len()).copy_from_slice(frame.bytes());
+        copy.set_checksum(frame.checksum());
+        Ok(copy)
+    }
+
+    /// Copies a chain into one large buffer and frees it.
+    ///
+    /// # Safety
+    ///
+    /// As for [`admit`](Self::admit).
+    #[cold]
+    unsafe fn gather(&self, chain: NonNull<Raw>) -> Result<Mbuf, DropReason> {
+        let pool = self.port.large_pool();
+        // SAFETY: the chain is ours, this thread owns the pool, and `append` makes room for
+        // exactly the bytes that are gathered.
+        unsafe {
+            let (len, flags) = (chain.as_ref().pkt_len as usize, chain.as_ref().ol_flags);
+            let whole = match pool.allocate() {
+                _ if len > pool.buffer_size() => Err(DropReason::Oversized),
+                None => Err(DropReason::NoBuffer),
+                Some(mut whole) => {
+                    sys::enoline_mbuf_gather(chain.as_ptr(), whole.append(len).as_mut_ptr());
+                    whole.set_checksum(verdict(flags, Checksum::Unchecked));
+                    Ok(whole)
+                }
+            };
+            sys::enoline_mbuf_free(chain.as_ptr());
+            whole
+        }
+    }
+
+    fn offer_backlog(&mut self) {
+        self.gathered = 0;
+        while !self.backlog.is_empty() {
+            let frames = self.backlog.as_mut_slices().0;
+            let offered = frames.len().min(BURST);
+            // SAFETY: the port runs, only this thread sends on it, and the references that the
+            // driver accepts leave the backlog below.
+            let accepted: usize = unsafe {
+                let frames = frames.as_mut_ptr().cast();
+                sys::enoline_tx_burst(self.port.id(), 0, frames, offered as u16).into()
+            };
+            self.backlog.drain(..accepted);
+            if accepted < offered {
+                // What was meant for one peer must not greet the next.
+                if accepted == 0 && !self.port.driver_has_link() {
+                    self.drop_backlog();
+                }
+                return;
+            }
+        }
+        // Starting again at the front keeps the next burst in one slice.
+        self.backlog.clear();
+    }
+
+    #[cold]
+    fn drop_backlog(&mut self) {
+        for raw in self.backlog.drain(..) {
+            // SAFETY: the backlog holds what `into_driver` gave.
+            let frame = unsafe { SharedMbuf::from_driver(raw) };
+            self.counters.sent_frames -= 1;
+            self.counters.sent_bytes -= frame.as_ref().len() as u64;
+            self.counters.drops.add(DropReason::LinkDown);
+        }
+    }
+}
+
+impl Link for Queue {
+    type Buffer = Mbuf;
+
+    #[inline]
+    fn allocate(&mut self) -> Option<Mbuf> {
+        // SAFETY: this thread owns the pool.
+        unsafe { self.port.pool().allocate() }
+    }
+
+    #[inline]
+    fn buffer_size(&self) -> usize {
+        self.port.pool().buffer_size()
+    }
+
+    #[inline]
+    fn free_buffers(&self) -> usize {
+        let free = self.port.pool().stock().len();
+        free.saturating_sub(RECEIVE_RESERVE)
+    }
+
+    #[inline]
+    fn offloads_checksum(&self) -> bool {
+        self.port.offloads_checksum()
+    }
+
+    #[inline]
+    fn transmit_room(&self) -> usize {
+        DATA_BACKLOG.saturating_sub(self.backlog.len())
+    }
+
+    #[inline]
+    fn transmit(&mut self, frame: SharedMbuf) {
+        if self.backlog.len() == MAX_BACKLOG {
+            return self.counters.drops.add(DropReason::BacklogFull);
+        }
+        self.counters.sent_frames += 1;
+        self.counters.sent_bytes += frame.as_ref().len() as u64;
+        self.backlog.push_back(frame.into_driver());
+        self.gathered += 1;
+        if self.gathered == BURST {
+            self.offer_backlog();
+        }
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.flush();
+        // The last frames, often a FIN's ACK or a reset, lie in our memory until the vhost end
+        // copies them, and the driver cannot tell when it has.
+        let peer_copies = matches!(self.port.device(), Device::VirtioUser(_));
+        if peer_copies && self.counters.sent_frames > 0 && self.port.driver_has_link() {
+            thread::sleep(LINGER / 2);
+            self.flush();
+            thread::sleep(LINGER / 2);
+        }
+        self.drop_backlog();
+    }
+}

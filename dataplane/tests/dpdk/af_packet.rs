@@ -1,0 +1,126 @@
+use std::{net::UdpSocket, process::Command};
+
+use enoline_dataplane::dpdk::{Device, DropReason, Error, ErrorKind, Queue};
+use enoline_protocol::link::{Buffer, Checksum, Link};
+
+use crate::support::*;
+
+/// Runs `test` in a network namespace of its own, which holds the veth pair `a` and `b`.
+fn in_namespace(wrapper: &[&str], test: impl FnOnce()) {
+    if child_argument().is_some() {
+        return test();
+    }
+    let script =
+        "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
+        ip link add name a address 02:00:00:00:00:0a mtu 1400 type veth peer name b mtu 1400
+        ip link set dev a up
+        ip link set dev b up
+        exec \"$@\"";
+    let flags = match rustix::process::geteuid().is_root() {
+        true => "-n",
+        false => "-rn",
+    };
+    let wrapper = [&["unshare", flags, "sh", "-ec", script, "sh"], wrapper].concat();
+    succeed(&mut this_test_again(&wrapper, ""));
+}
+
+fn interface(name: &str) -> Result<Queue, Error> {
+    open(Device::AfPacket(name.into()))
+}
+
+fn ip(arguments: &str) {
+    succeed(Command::new("ip").args(arguments.split(' ')));
+}
+
+#[test]
+fn a_burst_crosses_a_veth_pair_and_does_not_come_back() {
+    in_namespace(&[], || {
+        let (mut a, mut b) = (interface("a").unwrap(), interface("b").unwrap());
+        assert_eq!(
+            (a.port().mac(), a.port().mtu()),
+            ([2, 0, 0, 0, 0, 10], 1400)
+        );
+        assert!(!a.offloads_checksum());
+        let count = if b.port().warning().is_some() {
+            30
+        } else {
+            1000
+        };
+        (0..count).for_each(|number| send(&mut a, &numbered(number, 1414)));
+        for (number, frame) in deliver(&mut a, &mut b, count).iter().enumerate() {
+            assert_eq!(frame.bytes(), numbered(number, 1414));
+            assert_eq!(frame.checksum(), Checksum::MaybeUnfinished);
+            assert_eq!(frame.capacity(), b.buffer_size());
+        }
+        assert!(a.receive().is_empty());
+    });
+}
+
+#[test]
+fn a_frame_of_64_kib_arrives_whole_and_only_at_the_far_end() {
+    in_namespace(&[], || {
+        ip("link set dev a mtu 65535");
+        ip("link set dev b mtu 65535");
+        ip("address add 10.0.0.1/24 dev a");
+        ip("neighbour add 10.0.0.2 lladdr 02:00:00:00:00:0b dev a");
+        let (mut a, mut b) = (interface("a").unwrap(), interface("b").unwrap());
+        let payload = numbered(7, 65_250);
+        let socket = UdpSocket::bind("10.0.0.1:0").unwrap();
+        socket.send_to(&payload, "10.0.0.2:9").unwrap();
+        let frame = deliver(&mut a, &mut b, 1).remove(0);
+        assert!(frame.bytes().ends_with(&payload));
+        assert!(frame.capacity() > b.buffer_size());
+        assert!(a.receive().is_empty());
+        assert_eq!(a.counters().drops.get(DropReason::OwnFrame), 1);
+    });
+}
+
+#[test]
+fn a_link_that_flaps_is_reported_and_recovers() {
+    in_namespace(&[], || {
+        let (mut a, mut b) = (interface("a").unwrap(), interface("b").unwrap());
+        ip("link set dev a down");
+        wait_until(|| !a.port().is_up() && !b.port().is_up());
+        (0..3000).for_each(|number| send(&mut a, &numbered(number, 60)));
+        ip("link set dev a up");
+        wait_until(|| a.port().is_up());
+        wait_until(|| {
+            send(&mut a, &numbered(9999, 60));
+            let frames: Vec<_> = b.receive().into_iter().chain(b.receive()).collect();
+            frames.iter().any(|f| f.bytes() == numbered(9999, 60))
+        });
+    });
+}
+
+#[test]
+fn unusable_interfaces_name_their_fault() {
+    in_namespace(&[], || {
+        ip("link set dev a down");
+        for (name, kind) in [
+            ("missing", ErrorKind::NoSuchInterface),
+            ("a", ErrorKind::InterfaceDown),
+            ("lo", ErrorKind::NotEthernet),
+        ] {
+            assert_eq!(interface(name).err().unwrap().kind(), kind);
+        }
+    });
+}
+
+#[test]
+fn missing_rights_name_the_capability() {
+    in_namespace(&["setpriv", "--bounding-set=-net_raw"], || {
+        assert_eq!(
+            interface("a").err().unwrap().to_string(),
+            "cannot open af_packet:a: permission denied; run as root or grant CAP_NET_RAW"
+        );
+    });
+}
+
+#[test]
+fn a_low_limit_on_locked_memory_shrinks_the_ring() {
+    let limited = "setpriv --bounding-set=-ipc_lock prlimit --memlock=8388608";
+    in_namespace(&limited.split(' ').collect::<Vec<_>>(), || {
+        let a = interface("a").unwrap();
+        assert!(a.port().warning().unwrap().contains("64 frames"));
+    });
+}
