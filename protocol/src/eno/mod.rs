@@ -30,6 +30,8 @@ mod path;
 mod policy;
 mod prefix;
 mod tep;
+#[cfg(test)]
+mod tests;
 
 pub use fallback::Fallback;
 pub use form::Form;

@@ -25,6 +25,10 @@ mod key_cache;
 mod keys;
 mod schedule;
 mod session;
+#[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
 
 pub use abort::Abort;
 pub use exchange::MAX_HELD;

@@ -137,3 +137,23 @@ impl Session {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::eno::Policy;
+    use crate::tcpcrypt::tests::session_after_sealing;
+
+    #[test]
+    fn no_policy_lifts_the_limits_on_a_key() {
+        let policy = Policy {
+            rekey_bytes: u64::MAX,
+            ..Policy::default()
+        };
+        let session = session_after_sealing(&policy, b"x");
+        assert_eq!(
+            session.budget,
+            MAX_KEY_BYTES - MAX_KEY_BYTES / MAX_KEY_FRAMES
+        );
+    }
+}
