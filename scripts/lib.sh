@@ -1,0 +1,82 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: finds the checkout and installs what is missing.
+# Everything here writes to stderr and leaves stdin alone, since both belong to the program.
+
+root=$(cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd -P)
+
+say() {
+    printf '%s\n' "$*" >&2
+}
+
+fail() {
+    say "error: $*"
+    exit 1
+}
+
+has() {
+    command -v "$1" >/dev/null
+}
+
+# Installs what building needs, and each further COMMAND:PACKAGE whose command is missing.
+install_missing() {
+    local missing=() pair
+    for pair in cc:build-essential pkg-config:pkg-config clang:clang "$@"; do
+        # Administrators' tools are often not on a user's PATH.
+        PATH=$PATH:/usr/sbin:/sbin has "${pair%%:*}" || missing+=("${pair#*:}")
+    done
+    has_libclang || missing+=(libclang-dev)
+    pkg-config --exists libdpdk 2>/dev/null || missing+=(libdpdk-dev)
+    if [[ $(uname -m) == x86_64 ]] && ! has_header intel-ipsec-mb.h; then
+        missing+=(libipsec-mb-dev)
+    fi
+    if ((${#missing[@]})); then
+        install_packages "${missing[@]}"
+    fi
+    require_rust
+}
+
+has_header() {
+    printf '#include <%s>\n' "$1" | cc -E -x c - >/dev/null 2>&1
+}
+
+has_libclang() {
+    [[ -n ${LIBCLANG_PATH:-} ]] ||
+        compgen -G '/usr/lib/llvm*/lib/libclang.so*' >/dev/null ||
+        compgen -G '/usr/lib*/libclang.so*' >/dev/null
+}
+
+install_packages() {
+    has apt-get ||
+        fail "this system has no apt; install its equivalents of these Debian packages: $*"
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+    if ((EUID != 0)); then
+        has sudo || fail "packages are missing and there is no sudo; as root, run: apt-get install $*"
+        apt=(sudo "${apt[@]}")
+    fi
+    say "Installing $*"
+    # One unreachable repository fails the update, though the others may have all that is needed.
+    "${apt[@]}" update </dev/null >&2 || say "warning: apt-get update failed; trying with the lists at hand"
+    "${apt[@]}" install -y --no-install-recommends "$@" </dev/null >/dev/null ||
+        fail "apt could not install the packages; as root, run: apt-get install $*"
+}
+
+# A distribution's Rust is usually too old, and which one to use is the user's choice.
+require_rust() {
+    local wanted found
+    has cargo || PATH=${CARGO_HOME:-${HOME:-}/.cargo}/bin:$PATH
+    wanted=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$root/Cargo.toml")
+    found=$(cd "$root" && rustc --version 2>/dev/null | cut -d' ' -f2) || true
+    if [[ -z $found ]] || ! has cargo; then
+        fail "Rust is not installed; install $wanted or later with rustup (https://rustup.rs)"
+    fi
+    printf '%s\n' "$wanted" "$found" | sort --check=quiet --version-sort ||
+        fail "Rust $found is older than $wanted; run: rustup update stable"
+}
+
+# Installs a toolchain COMPONENT unless `cargo SUBCOMMAND` works.
+require_component() {
+    local component=$1 subcommand=$2
+    cargo "$subcommand" --version >/dev/null 2>&1 && return
+    has rustup || fail "cargo $subcommand is missing; install Rust's $component"
+    rustup component add "$component" </dev/null >&2
+}
