@@ -1,0 +1,179 @@
+//! The owner of the control thread, and what it shares with the engines.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::thread::JoinHandle;
+
+use enoline_crypto::Random;
+use enoline_protocol::time::{Instant, Span};
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+
+use crate::cache::Cache;
+use crate::counters::Tally;
+use crate::lane::Lane;
+use crate::worker::{self, Bell};
+use crate::{Arrangement, Client, Config, Counters, Error};
+
+/// The longest that an expired secret waits to be wiped.
+pub(crate) const SWEEP_INTERVAL: Span = Span::from_millis(250);
+
+/// Key management for a process. Dropping it stops the thread and wipes the cache; a client that
+/// outlives it does its own work.
+pub struct Control {
+    shared: Arc<Shared>,
+    /// Seeds the clients of a simulation.
+    seeds: Option<Mutex<Random>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Control {
+    /// Starts the control thread.
+    ///
+    /// Its clients keep time by the system's monotonic clock and ignore the `now` that they are
+    /// given, so engines need not share an origin.
+    pub fn start(config: Config, arrangement: Arrangement) -> Result<Self, Error> {
+        let shared = Shared::new(config, Some(std::time::Instant::now()), &mut Random::new())?;
+        shared
+            .thread_works
+            .store(arrangement != Arrangement::Engines, SeqCst);
+        let mut control = Self {
+            shared: Arc::clone(&shared),
+            seeds: None,
+            thread: None,
+        };
+        control.thread = Some(worker::spawn(shared, arrangement)?);
+        Ok(control)
+    }
+
+    /// A form with no thread, for simulations: it keeps its callers' time, all of its keys follow
+    /// from `seed`, and an agreement finishes when it is polled.
+    pub fn simulated(config: Config, seed: [u8; 32]) -> Result<Self, Error> {
+        let mut random = Random::from_seed(seed);
+        Ok(Self {
+            shared: Shared::new(config, None, &mut random)?,
+            seeds: Some(Mutex::new(random)),
+            thread: None,
+        })
+    }
+
+    /// A key service for one engine. All clients share the cache.
+    pub fn client(&self) -> Client {
+        let random = self.seeds.as_ref().map_or_else(Random::new, |seeds| {
+            let mut seed = [0; 32];
+            lock(seeds).fill(&mut seed);
+            Random::from_seed(seed)
+        });
+        let lane = Arc::new(Lane::new(&self.shared.config));
+        lock(&self.shared.lanes).push(Arc::downgrade(&lane));
+        self.shared.ring();
+        Client::new(Arc::clone(&self.shared), lane, random)
+    }
+
+    /// Wipes every cached chain.
+    pub fn flush_all(&self) {
+        self.shared.cache.flush_all();
+    }
+
+    /// The counters, summed over all clients.
+    pub fn counters(&self) -> Counters {
+        let mut counters = self.shared.tally.read();
+        self.shared.cache.add_counters(&mut counters);
+        counters.keys = self.shared.lanes().iter().map(|lane| lane.pool.len()).sum();
+        counters
+    }
+}
+
+impl Drop for Control {
+    fn drop(&mut self) {
+        self.shared.thread_works.store(false, SeqCst);
+        self.shared.stopped.store(true, SeqCst);
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
+            if thread.join().is_err() {
+                // It has reported its panic, and may have poisoned the cache's locks.
+                return;
+            }
+        }
+        if !std::thread::panicking() {
+            self.flush_all();
+        }
+    }
+}
+
+/// Keeps this process's memory out of core dumps, and away from debuggers without
+/// `CAP_SYS_PTRACE`. Call it after any change of user, which resets it.
+pub fn forbid_core_dumps() -> Result<(), Error> {
+    set_dumpable_behavior(DumpableBehavior::NotDumpable).map_err(|e| Error::Dumpable(e.into()))
+}
+
+pub(crate) struct Shared {
+    pub config: Config,
+    pub cache: Cache,
+    pub tally: Tally,
+    pub bell: Bell,
+    /// Whether the thread makes keys and runs agreements.
+    pub thread_works: AtomicBool,
+    pub stopped: AtomicBool,
+    lanes: Mutex<Vec<Weak<Lane>>>,
+    /// `None` in a simulation.
+    origin: Option<std::time::Instant>,
+}
+
+impl Shared {
+    fn new(
+        config: Config,
+        origin: Option<std::time::Instant>,
+        random: &mut Random,
+    ) -> Result<Arc<Self>, Error> {
+        config.validate()?;
+        Ok(Arc::new(Self {
+            cache: Cache::new(&config, random),
+            config,
+            tally: Tally::default(),
+            bell: Bell::default(),
+            thread_works: AtomicBool::new(false),
+            stopped: AtomicBool::new(false),
+            lanes: Mutex::default(),
+            origin,
+        }))
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        self.origin.is_none()
+    }
+
+    /// The system's time, or `simulated` in a simulation.
+    pub fn now_or(&self, simulated: Instant) -> Instant {
+        self.origin
+            .map_or(simulated, |origin| Instant::ZERO + origin.elapsed().into())
+    }
+
+    /// Tells the thread that there is work, if work is its job.
+    pub fn ring(&self) {
+        if self.thread_works.load(SeqCst) {
+            self.bell.ring(&self.tally);
+        }
+    }
+
+    /// The lanes of the clients that still exist.
+    pub fn lanes(&self) -> Vec<Arc<Lane>> {
+        let mut lanes = lock(&self.lanes);
+        lanes.retain(|lane| lane.strong_count() > 0);
+        lanes.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Wipes every key and secret that has expired.
+    pub fn sweep(&self, now: Instant) {
+        self.cache.expire(now);
+        for lane in self.lanes() {
+            lane.pool.expire(now, &self.tally);
+        }
+    }
+}
+
+/// A half-updated cache could hand a secret out twice, so a panic under a lock spreads.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex
+        .lock()
+        .expect("another thread panicked while it held keys")
+}

@@ -1,0 +1,247 @@
+//! Ephemeral keys, agreements and the thread, in each arrangement.
+
+use std::collections::HashSet;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use enoline_control::{Arrangement, Client, Config, Control, Event, forbid_core_dumps};
+use enoline_crypto::{Cipher, Group, KeyPair, Secret};
+use enoline_protocol::eno::{Role, Tep};
+use enoline_protocol::tcpcrypt::{KeyService, Lineage, NewChain, Request, Shed};
+use enoline_protocol::time::{Instant, Span};
+use rustix::process::{DumpableBehavior, dumpable_behavior};
+
+const START: Instant = Instant::ZERO;
+const THREAD: Arrangement = Arrangement::Thread { cpu: None };
+
+fn simulated(change: impl FnOnce(&mut Config)) -> (Control, Client) {
+    let mut config = Config::default();
+    change(&mut config);
+    let control = Control::simulated(config, [1; 32]).unwrap();
+    let client = control.client();
+    (control, client)
+}
+
+fn request(token: u64, ours: &Arc<KeyPair>, theirs: &[u8]) -> Request {
+    Request {
+        token,
+        ours: Arc::clone(ours),
+        theirs: theirs.try_into().unwrap(),
+    }
+}
+
+fn public(keys: &mut Client, now: Instant) -> Vec<u8> {
+    keys.ephemeral(Group::X25519, now)
+        .unwrap()
+        .public()
+        .to_vec()
+}
+
+fn idle(keys: &mut Client, now: Instant) {
+    for _ in 0..200 {
+        assert!(keys.poll(now).is_none());
+    }
+}
+
+/// The limit only turns a hang into a failure.
+fn eventually(mut done: impl FnMut() -> bool) {
+    let start = std::time::Instant::now();
+    while !done() {
+        assert!(start.elapsed() < Duration::from_secs(60), "still waiting");
+        thread::sleep(Duration::from_micros(100));
+    }
+}
+
+#[test]
+fn pooled_keys_serve_one_exchange_each() {
+    let (control, mut keys) = simulated(|_| ());
+    idle(&mut keys, START);
+    let taken: Vec<_> = (0..64)
+        .map(|_| keys.ephemeral(Group::X25519, START).unwrap())
+        .collect();
+    assert!(taken.iter().all(|key| Arc::strong_count(key) == 1));
+    assert_eq!(
+        taken
+            .iter()
+            .map(|key| key.public())
+            .collect::<HashSet<_>>()
+            .len(),
+        64
+    );
+    assert_eq!(control.counters().get(Event::KeyTaken), 64);
+}
+
+#[test]
+fn a_dry_pool_reuses_a_key_for_the_set_time_only() {
+    let (_control, mut keys) = simulated(|config| config.pool_size = 0);
+    let first = public(&mut keys, START);
+    assert_eq!(public(&mut keys, START + Span::from_millis(999)), first);
+    assert_ne!(public(&mut keys, START + Span::from_secs(1)), first);
+}
+
+#[test]
+fn a_reuse_time_of_zero_means_never() {
+    let (control, mut keys) = simulated(|config| config.key_reuse = Span::ZERO);
+    assert_ne!(public(&mut keys, START), public(&mut keys, START));
+    assert_eq!(control.counters().keys, 0);
+}
+
+#[test]
+fn a_costly_group_is_stocked_only_while_it_is_wanted() {
+    let (control, mut keys) = simulated(|config| config.pool_size = 4);
+    idle(&mut keys, START);
+    assert_eq!(control.counters().keys, 4);
+    for _ in 0..10 {
+        keys.ephemeral(Group::P521, START).unwrap();
+    }
+    idle(&mut keys, START + Span::from_secs(1));
+    assert_eq!(control.counters().keys, 8);
+    idle(&mut keys, START + Span::from_secs(61));
+    assert_eq!(control.counters().keys, 4);
+    assert_eq!(control.counters().get(Event::KeyExpired), 9);
+}
+
+#[test]
+fn a_p521_storm_is_shed_and_leaves_x25519_half_of_the_time() {
+    let (control, mut keys) = simulated(|config| config.queue_size = 50);
+    let [costly, cheap] =
+        [Group::P521, Group::X25519].map(|group| keys.ephemeral(group, START).unwrap());
+    let storm = (0..80).filter(|_| {
+        keys.submit(request(0, &costly, costly.public()), START)
+            .is_ok()
+    });
+    assert_eq!(storm.count(), 50);
+    assert_eq!(keys.ephemeral(Group::P521, START).err(), Some(Shed));
+    assert_eq!(control.counters().get(Event::AgreementShed), 31);
+    for _ in 0..50 {
+        keys.submit(request(1, &cheap, cheap.public()), START)
+            .unwrap();
+    }
+    let order: Vec<_> = std::iter::from_fn(|| keys.poll(START))
+        .map(|done| done.token)
+        .collect();
+    assert_eq!(order.len(), 100);
+    assert_eq!(order.iter().rposition(|&token| token == 1), Some(53));
+}
+
+#[test]
+fn a_simulation_follows_from_its_seed() {
+    let run = || {
+        let (control, mut first) = simulated(|_| ());
+        [
+            public(&mut first, START),
+            public(&mut control.client(), START),
+        ]
+    };
+    assert_eq!(run(), run());
+    assert_ne!(run()[0], run()[1]);
+}
+
+#[test]
+fn both_arrangements_agree_in_every_group_and_report_bad_keys() {
+    for (arrangement, event) in [
+        (THREAD, Event::AgreedOnThread),
+        (Arrangement::Engines, Event::AgreedOnEngine),
+    ] {
+        let control = Control::start(Config::default(), arrangement).unwrap();
+        let mut keys = control.client();
+        let pace = keys.pace();
+        for group in Group::ALL {
+            let (ours, theirs) = (
+                keys.ephemeral(group, START).unwrap(),
+                KeyPair::generate(group),
+            );
+            keys.submit(request(1, &ours, theirs.public()), START)
+                .unwrap();
+            keys.submit(request(2, &ours, &vec![0; group.public_len()]), START)
+                .unwrap();
+            let mut done = Vec::new();
+            eventually(|| {
+                pace.note_busy();
+                done.extend(keys.poll(START));
+                !pace.has_work()
+            });
+            let expected = theirs.agree(ours.public()).unwrap();
+            assert_eq!(done[0].secret.as_ref().unwrap().expose(), expected.expose());
+            assert!(done[1].token == 2 && done[1].secret.is_err());
+        }
+        assert_eq!(control.counters().get(event), 8);
+    }
+}
+
+#[test]
+fn a_backlog_finishes_once_each_without_a_wake_for_every_job() {
+    let control = Control::start(Config::default(), THREAD).unwrap();
+    let engine = || {
+        let mut keys = control.client();
+        let key = keys.ephemeral(Group::X25519, START).unwrap();
+        for token in 0..1000 {
+            keys.submit(request(token, &key, key.public()), START)
+                .unwrap();
+        }
+        let mut tokens = HashSet::new();
+        eventually(|| {
+            assert!(std::iter::from_fn(|| keys.poll(START)).all(|done| tokens.insert(done.token)));
+            tokens.len() == 1000
+        });
+    };
+    thread::scope(|scope| {
+        scope.spawn(engine);
+        engine();
+    });
+    assert!(control.counters().get(Event::ThreadWoken) < 200);
+}
+
+#[test]
+fn a_client_that_outlives_the_thread_does_its_own_work() {
+    let mut keys = Control::start(Config::default(), THREAD).unwrap().client();
+    let key = keys.ephemeral(Group::X25519, START).unwrap();
+    keys.submit(request(1, &key, key.public()), START).unwrap();
+    assert!(keys.poll(START).is_some());
+}
+
+#[test]
+fn secrets_are_wiped_while_no_engine_runs() {
+    for arrangement in [THREAD, Arrangement::Engines] {
+        let mut config = Config::default();
+        (config.key_reuse, config.chain_idle) = (Span::from_millis(1), Span::from_millis(1));
+        let control = Control::start(config, arrangement).unwrap();
+        let mut keys = control.client();
+        let key = Arc::downgrade(&keys.ephemeral(Group::P256, START).unwrap());
+        let chain = NewChain {
+            peer: Ipv4Addr::new(10, 0, 0, 1).into(),
+            lineage: Lineage::new(Tep::ALL[0], Cipher::Aes128Gcm, Role::A),
+            secret: Secret::new([1; 32]),
+        };
+        keys.store(chain, START).unwrap();
+        eventually(|| key.strong_count() == 0 && control.counters().secrets == 0);
+    }
+}
+
+#[test]
+fn bad_settings_are_named_with_their_cure() {
+    let error = |config, arrangement| {
+        Control::start(config, arrangement)
+            .err()
+            .unwrap()
+            .to_string()
+    };
+    let mut config = Config::default();
+    config.key_reuse = Span::from_secs(121);
+    assert_eq!(
+        error(config, THREAD),
+        "cannot manage keys: key_reuse is out of range; use 0 to 120 s"
+    );
+    let absent = Arrangement::Thread {
+        cpu: Some(usize::MAX),
+    };
+    assert!(error(Config::default(), absent).starts_with("cannot pin the control thread"));
+}
+
+#[test]
+fn core_dumps_can_be_forbidden() {
+    forbid_core_dumps().unwrap();
+    assert_eq!(dumpable_behavior(), Ok(DumpableBehavior::NotDumpable));
+}
