@@ -5,6 +5,7 @@
 
 #include <rte_errno.h>
 #include <rte_mbuf_dyn.h>
+#include <rte_vhost.h>
 
 #define SAME_FIELD(name)                                                                    \
 	_Static_assert(offsetof(struct enoline_mbuf, name) == offsetof(struct rte_mbuf, name) && \
@@ -74,6 +75,17 @@ bool enoline_link_is_up(uint16_t port)
 	struct rte_eth_link link;
 
 	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+void enoline_vhost_knock(const char *path)
+{
+	static const struct rte_vhost_device_ops no_callbacks;
+
+	if (rte_vhost_driver_register(path, RTE_VHOST_USER_CLIENT | RTE_VHOST_USER_NO_RECONNECT) != 0)
+		return;
+	if (rte_vhost_driver_callback_register(path, &no_callbacks) == 0)
+		rte_vhost_driver_start(path);
+	rte_vhost_driver_unregister(path);
 }
 
 int enoline_errno(void)

@@ -79,6 +79,12 @@ uint16_t enoline_tx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **f
 /* Whether rte_eth_link_get_nowait reports the link up. */
 bool enoline_link_is_up(uint16_t port);
 
+/*
+ * Makes the vhost library connect to the socket at `path` and leave again, which wakes its event
+ * thread. `path` must be spelled unlike any that the library has registered.
+ */
+void enoline_vhost_knock(const char *path);
+
 /* rte_errno. */
 int enoline_errno(void);
 

@@ -62,12 +62,13 @@ fn a_frame_of_64_kib_arrives_whole_and_only_at_the_far_end() {
         ip("link set dev a mtu 65535");
         ip("link set dev b mtu 65535");
         ip("address add 10.0.0.1/24 dev a");
-        ip("neighbour add 10.0.0.2 lladdr 02:00:00:00:00:0b dev a");
+        ip("link set dev a arp off");
         let (mut a, mut b) = (interface("a").unwrap(), interface("b").unwrap());
         let payload = numbered(7, 65_250);
         let socket = UdpSocket::bind("10.0.0.1:0").unwrap();
         socket.send_to(&payload, "10.0.0.2:9").unwrap();
         let frame = deliver(&mut a, &mut b, 1).remove(0);
+        assert_eq!(frame.len(), 42 + payload.len());
         assert!(frame.bytes().ends_with(&payload));
         assert!(frame.capacity() > b.buffer_size());
         assert!(a.receive().is_empty());

@@ -55,6 +55,24 @@ fn an_overflowing_backlog_is_counted_and_leaks_nothing() {
 }
 
 #[test]
+fn receiving_resumes_after_the_pool_ran_dry() {
+    let socket = Socket::new();
+    let (mut server, mut client) = link(&socket);
+    starve(&mut server, &mut client);
+    starve(&mut client, &mut server);
+}
+
+fn starve(from: &mut Queue, to: &mut Queue) {
+    let mut held: Vec<_> = std::iter::from_fn(|| to.allocate()).collect();
+    (0..1500).for_each(|number| send(from, &numbered(number, 60)));
+    (0..100).for_each(|_| held.extend(to.receive()));
+    let missing = 1500 - to.counters().received_frames as usize;
+    drop(held);
+    assert!(missing > 0);
+    assert_eq!(deliver(from, to, missing).len(), missing);
+}
+
+#[test]
 fn frames_with_no_peer_are_dropped_and_counted() {
     let socket = Socket::new();
     let mut server = vhost(&socket.path).unwrap();

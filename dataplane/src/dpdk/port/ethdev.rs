@@ -13,7 +13,7 @@ use super::{Error, ErrorKind, Pool, PortConfig, Setup};
 const BUS: &CStr = c"vdev";
 
 /// Descriptors in each ring.
-pub(super) const RING_SIZE: u16 = 512;
+pub(super) const RING_SIZE: u16 = 1024;
 
 /// A probed device. Dropping it begins a [`Setup`], so none may be held then.
 pub(super) struct Ethdev {

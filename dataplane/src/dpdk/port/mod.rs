@@ -22,7 +22,7 @@ const MIN_BUFFER_SIZE: usize = 2048;
 const LINK_HEADER: usize = 18;
 /// The default pool's size: 32,768 buffers of the standard size.
 const POOL_BYTES: usize = 64 << 20;
-/// From enough for both rings and a full backlog, to 9 GiB of standard buffers.
+/// From enough for both rings with as many again in use, to 9 GiB of standard buffers.
 const BUFFER_COUNTS: RangeInclusive<u32> = 4096..=1 << 22;
 /// Large buffers last one turn, so two bursts' worth is plenty.
 const LARGE_BUFFERS: u32 = 64;
@@ -142,6 +142,9 @@ impl Port {
         };
         // SAFETY: the port drops the device before the pools.
         let started = unsafe { port.ethdev.start(&setup, receive_pool, config) };
+        if let (Ok(_), Device::Vhost(path)) = (&started, device) {
+            virtio::wake_listener(&setup, path);
+        }
         // Closing the device after a failure needs the same lock.
         drop(setup);
         port.offloads_checksum = started?;

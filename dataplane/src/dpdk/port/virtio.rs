@@ -1,14 +1,22 @@
 //! The two ends of a virtio link.
 
-use std::{hash::Hasher, os::unix::ffi::OsStrExt, path::Path};
+use std::{
+    ffi::CString,
+    hash::Hasher,
+    os::{fd::AsRawFd, unix::ffi::OsStrExt},
+    path::Path,
+};
 
+use enoline_dpdk_sys as sys;
+use rustix::fs::{Mode, OFlags};
 use siphasher::sip::SipHasher13;
 
-use super::{Error, Plan, ethdev::RING_SIZE, socket};
+use super::{Error, Plan, Setup, ethdev::RING_SIZE, socket};
 
 const MTU: u16 = 1500;
 
-/// The ring layout. A peer that lacks one of these features negotiates it away.
+/// Packed rings carry the most small frames, though a split ring answers a lone frame slightly
+/// sooner. A peer that lacks one of these features negotiates it away.
 const RING_LAYOUT: &str = "packed_vq=1,in_order=1,mrg_rxbuf=0";
 
 #[derive(Clone, Copy)]
@@ -44,6 +52,18 @@ pub(super) fn plan_virtio_user(path: &Path) -> Result<Plan, Error> {
         warning: None,
         _claim: Some(claim),
     })
+}
+
+/// DPDK 22.11's event thread notices a new listener only when its one-second poll ends, or when
+/// the library makes a connection. Without this, the first client waits out that second.
+pub(super) fn wake_listener(_: &Setup, path: &Path) {
+    let Ok(socket) = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) else {
+        return;
+    };
+    let alias = format!("/proc/self/fd/{}", socket.as_raw_fd());
+    let alias = CString::new(alias).expect("a number holds no NUL");
+    // SAFETY: the string is terminated, and DPDK copies it.
+    unsafe { sys::enoline_vhost_knock(alias.as_ptr()) };
 }
 
 /// A locally administered address that is the same on every run, so that a peer's neighbour cache
