@@ -1,1 +1,3 @@
 //! Load generation and the measurements that Enoline is compared with.
+
+pub mod ceiling;
