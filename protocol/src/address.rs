@@ -11,13 +11,21 @@ impl Address {
     /// The IPv4 address, if it is one.
     #[inline]
     pub fn v4(self) -> Option<Ipv4Addr> {
-        self.0.to_ipv4_mapped()
+        self.is_v4()
+            .then(|| Ipv4Addr::from_bits(self.bits() as u32))
     }
 
     /// Whether it is an IPv4 address.
     #[inline]
     pub fn is_v4(self) -> bool {
-        self.v4().is_some()
+        self.bits() >> 32 == 0xffff
+    }
+
+    /// The address as one number. The hot path works on this, since the standard library's tests
+    /// compile to a branch for each byte.
+    #[inline]
+    pub fn bits(self) -> u128 {
+        u128::from_be_bytes(self.octets())
     }
 
     /// All sixteen bytes.

@@ -6,25 +6,17 @@
 #![forbid(unsafe_code)]
 
 pub mod address;
-
 pub mod chunk;
-
 pub mod congestion;
-
 pub mod counts;
-
 pub mod eno;
-
 pub mod ip;
-
 pub mod link;
-
 pub mod memory;
-
+mod rate;
+pub mod stack;
+pub mod tcp;
 pub mod tcpcrypt;
-
 pub mod time;
-
-pub mod wire;
-
 pub mod wheel;
+pub mod wire;

@@ -8,7 +8,7 @@ use super::Config;
 use super::limits::{MAX_ANNOUNCED_SOURCES, MAX_REPORTED_GROUPS};
 use crate::address::Address;
 use crate::wire::ethernet::Mac;
-use crate::wire::{bits, ipv6, is_v4};
+use crate::wire::ipv6;
 
 /// Our addresses in both families.
 #[derive(Debug, Default)]
@@ -36,7 +36,9 @@ impl Addresses {
             let family = addresses.family_mut(&net);
             family.assigned.push(net);
             family.owned.push(Range::between(net.addr(), net.addr()));
-            family.broadcasts.extend(reserved(&net).nth(1).map(bits));
+            family
+                .broadcasts
+                .extend(reserved(&net).nth(1).map(Address::bits));
         }
         for net in &config.sources {
             let ranges = source_ranges(config, net);
@@ -58,7 +60,7 @@ impl Addresses {
     #[inline]
     pub fn owns(&self, address: Address) -> bool {
         let owned = &self.family(address).owned;
-        owned.iter().any(|range| range.contains(bits(address)))
+        owned.iter().any(|range| range.contains(address.bits()))
     }
 
     /// Whether another host can have `address` (RFC 1122 §3.2.1.3).
@@ -69,12 +71,12 @@ impl Addresses {
 
     #[inline]
     fn is_broadcast(&self, address: Address) -> bool {
-        is_v4(address)
+        address.is_v4()
             && self
                 .v4
                 .broadcasts
                 .iter()
-                .any(|&b| b as u32 == bits(address) as u32)
+                .any(|&b| b as u32 == address.bits() as u32)
     }
 
     /// Whether `address` is a broadcast address of the link or a group that we listen to.
@@ -160,7 +162,7 @@ impl Addresses {
 
     #[inline]
     fn family(&self, address: Address) -> &Family {
-        if is_v4(address) { &self.v4 } else { &self.v6 }
+        if address.is_v4() { &self.v4 } else { &self.v6 }
     }
 
     fn family_mut(&mut self, net: &IpNet) -> &mut Family {
@@ -174,8 +176,8 @@ impl Addresses {
 /// Whether no host on any link can have `address`.
 #[inline]
 pub(super) fn is_martian(address: Address) -> bool {
-    let bits = bits(address);
-    if is_v4(address) {
+    let bits = address.bits();
+    if address.is_v4() {
         matches!((bits >> 24) as u8, 0 | 127 | 224..240) || bits as u32 == u32::MAX
     } else {
         // Unspecified, loopback, multicast.
@@ -205,7 +207,7 @@ pub(super) fn source_ranges(config: &Config, source: &IpNet) -> Vec<Range> {
     let skipped = nets.flat_map(reserved).chain(config.all_gateways());
     let whole = Range::between(source.network(), source.broadcast());
     skipped.fold(vec![whole], |ranges, skipped| {
-        let split = |range: Range| range.without(bits(skipped));
+        let split = |range: Range| range.without(skipped.bits());
         ranges.into_iter().flat_map(split).flatten().collect()
     })
 }
@@ -219,8 +221,8 @@ pub(super) struct Range {
 
 impl Range {
     fn between(first: IpAddr, last: IpAddr) -> Self {
-        let first = bits(first.into());
-        let extra = bits(last.into()) - first;
+        let first = Address::from(first).bits();
+        let extra = Address::from(last).bits() - first;
         Self { first, extra }
     }
 

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use super::checksum::Sum;
 use super::packet::{Ecn, Fragment, Header, Packet, TCP};
-use super::{DropReason, be16, be32, bits, field};
+use super::{DropReason, be16, be32, field};
 use crate::address::Address;
 
 /// The length of a header with no options.
@@ -87,8 +87,8 @@ pub fn emit(header: &Header, payload_len: usize, fragment: Option<Fragment>) -> 
         u32::from_be_bytes([PLAIN, header.ecn as u8, 0, 0]) | u32::from(len),
         (u32::from(id) << 16) | u32::from(place),
         u32::from_be_bytes([header.hop_limit, header.protocol, 0, 0]),
-        bits(header.source) as u32,
-        bits(header.destination) as u32,
+        header.source.bits() as u32,
+        header.destination.bits() as u32,
     ];
     words[2] |= u32::from(Sum::of_words(words).finish());
     field(words.map(u32::to_be_bytes).as_flattened(), 0)

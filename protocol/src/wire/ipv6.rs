@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use super::ethernet::Mac;
 use super::packet::{Ecn, Fragment, Header, Packet, TCP};
-use super::{DropReason, be16, be32, bits, field, is_v4};
+use super::{DropReason, be16, be32, field};
 use crate::address::Address;
 use crate::ip::limits::{MAX_EXTENSION_HEADERS, MAX_EXTENSION_OPTIONS};
 
@@ -73,10 +73,10 @@ fn read(fixed: &[u8; HEADER_LEN]) -> Result<Header, DropReason> {
         return Err(DropReason::BadIpHeader);
     }
     // An IPv4-mapped address would pass for IPv4 everywhere above (RFC 4942 §2.2).
-    if is_v4(header.source) {
+    if header.source.is_v4() {
         return Err(DropReason::BadSourceAddress);
     }
-    if is_v4(header.destination) {
+    if header.destination.is_v4() {
         return Err(DropReason::OtherAddress);
     }
     Ok(header)
@@ -257,7 +257,7 @@ pub fn link_local(mac: Mac) -> Ipv6Addr {
 /// The group in which `address` is solicited (RFC 4291 §2.7.1).
 pub fn solicited_node(address: Address) -> Address {
     let prefix = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0).to_bits();
-    Ipv6Addr::from_bits(prefix | (bits(address) & 0xff_ffff)).into()
+    Ipv6Addr::from_bits(prefix | (address.bits() & 0xff_ffff)).into()
 }
 
 /// The MAC of a multicast group (RFC 2464 §7).

@@ -13,25 +13,11 @@ pub mod mld;
 pub mod ndp;
 pub mod packet;
 mod reason;
+pub mod tcp;
 #[cfg(test)]
 mod tests;
 
 pub use reason::DropReason;
-
-use crate::address::Address;
-
-/// An address as one number. The hot path works on this, since the standard library's address
-/// tests compile to a branch for each byte and break the address up in memory.
-#[inline]
-pub(crate) fn bits(address: Address) -> u128 {
-    u128::from_be_bytes(address.octets())
-}
-
-/// As [`Address::is_v4`], in two comparisons.
-#[inline]
-pub(crate) fn is_v4(address: Address) -> bool {
-    bits(address) >> 32 == 0xffff
-}
 
 /// The `N` bytes at `at`, in a header whose length has been checked.
 #[inline]

@@ -1,7 +1,7 @@
 //! What IPv4 and IPv6 packets have in common.
 
 use super::checksum::Sum;
-use super::{DropReason, ethernet, ipv4, ipv6, is_v4};
+use super::{DropReason, ethernet, ipv4, ipv6};
 use crate::address::Address;
 
 /// The protocol number of ICMP.
@@ -79,7 +79,7 @@ impl Header {
     /// Whether it is an IPv4 header.
     #[inline]
     pub fn is_v4(&self) -> bool {
-        is_v4(self.destination)
+        self.destination.is_v4()
     }
 
     /// The EtherType of a frame that carries it.

@@ -8,7 +8,7 @@ use crate::time::{Instant, Span};
 /// Each use costs a random amount, one token on average. With a fixed cost, counting the answers
 /// to its own probes would tell one host how many went to another.
 #[derive(Debug)]
-pub(super) struct Bucket {
+pub(crate) struct Bucket {
     token: Span,
     depth: Span,
     full_at: Instant,

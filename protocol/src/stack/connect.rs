@@ -1,0 +1,157 @@
+//! Active opens, and the choice of a local address and port (RFC 6056).
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use rand::RngExt;
+
+use super::connection::{Connection, Owner};
+use super::options::Settings;
+use super::table::Queue;
+use super::time_wait::Reuse;
+use super::{Error, Options, Socket, Stack};
+use crate::address::{Address, Flow};
+use crate::eno::{Fallback, Mode, Negotiation, Policy};
+use crate::link::Link;
+use crate::tcp::Tcb;
+use crate::tcpcrypt::KeyService;
+
+const FIRST_PORT: u32 = 1024;
+const PORTS: u32 = 65_536 - FIRST_PORT;
+/// How many port counters there are; a destination's hash picks one.
+pub const PORT_COUNTERS: usize = 1024;
+/// How many source addresses are searched for a free port before giving up.
+const SOURCES_TRIED: u64 = 4;
+
+/// A flow that is free to open.
+struct Choice {
+    flow: Flow,
+    hash: u32,
+    /// Where its numbers must start, if it follows a connection in TIME-WAIT.
+    initial: Option<u32>,
+}
+
+impl<L: Link, K: KeyService + 'static> Stack<L, K> {
+    /// Begins to connect to `peer`. [`Connected`](super::Event::Connected) or
+    /// [`Closed`](super::Event::Closed) follows.
+    pub fn connect(&mut self, peer: SocketAddr, options: &Options) -> Result<Socket, Error> {
+        let settings = match &self.last_settings {
+            Some(settings) if settings.source == *options => Rc::clone(settings),
+            _ => Rc::clone(self.last_settings.insert(Settings::new(options)?)),
+        };
+        self.room_for_connection().map_err(|_| Error::Overloaded)?;
+        let Choice {
+            flow,
+            hash,
+            initial,
+        } = self.choose_flow(peer, settings.local())?;
+        let mut origin = self.origins.origin(&flow, self.cx.now);
+        if let Some(initial) = initial {
+            origin.seq = initial;
+            self.time_wait.remove(hash, &flow);
+        }
+        let policy = settings.policy(flow.remote);
+        let negotiation = self.offer(policy, flow.remote);
+        let tcb = Tcb::connect(&self.cx, flow, Rc::clone(&settings.tcp), origin);
+        let connection = Connection::new(tcb, Owner::Application, negotiation, Rc::clone(policy));
+        let socket = self.table.insert(hash, connection);
+        self.table.enqueue(Queue::Dirty, socket.index);
+        Ok(socket)
+    }
+
+    fn offer(&mut self, policy: &Policy, peer: Address) -> Negotiation {
+        let (keys, now) = (&mut self.keys, self.cx.now);
+        if policy.mode == Mode::Prefer
+            && keys.paths.is_hostile(peer, now)
+            && !keys.service.has_secret(peer, now)
+        {
+            return Negotiation::plain(Fallback::HostilePath);
+        }
+        Negotiation::active(policy, peer, &mut keys.service, now)
+    }
+
+    fn choose_flow(
+        &mut self,
+        peer: SocketAddr,
+        local: Option<SocketAddr>,
+    ) -> Result<Choice, Error> {
+        let remote = Address::from(peer.ip());
+        let sources = self.cx.ip.source_count(remote);
+        if peer.port() == 0 {
+            return Err(Error::BadAddress);
+        } else if sources == 0 {
+            return Err(Error::NoRoute);
+        }
+        let from = |local, local_port| Flow {
+            local,
+            remote,
+            local_port,
+            remote_port: peer.port(),
+        };
+        let port = local.map_or(0, |local| local.port());
+        let mut fixed = local
+            .map(|local| local.ip())
+            .filter(|ip| !ip.is_unspecified())
+            .map(Address::from);
+        if fixed
+            .is_some_and(|address| !self.cx.ip.owns(address) || address.is_v4() != remote.is_v4())
+        {
+            return Err(Error::BadAddress);
+        }
+        for _ in 0..if fixed.is_some() {
+            1
+        } else {
+            sources.min(SOURCES_TRIED)
+        } {
+            self.next_source = self.next_source.wrapping_add(1);
+            let address = fixed
+                .take()
+                .or_else(|| self.cx.ip.source(remote, self.next_source % sources));
+            let flow = from(address.ok_or(Error::NoRoute)?, port);
+            if let Some(choice) = if port == 0 {
+                self.choose_port(flow)
+            } else {
+                self.claim(flow)
+            } {
+                return Ok(choice);
+            }
+        }
+        Err(if port == 0 {
+            Error::NoFreePort
+        } else {
+            Error::AddressInUse
+        })
+    }
+
+    /// RFC 6056 §3.3.4, with random steps (§3.5): each destination walks the ports from a keyed
+    /// offset, so a port comes round again late and what one peer sees tells nothing of another's.
+    fn choose_port(&mut self, mut flow: Flow) -> Option<Choice> {
+        let hash = self.origins.of(&flow, 1);
+        let counter = (hash >> 32) as usize % PORT_COUNTERS;
+        let start = self.port_counters[counter] + self.random.random_range(1..=8);
+        (start..start + PORTS).find_map(|step| {
+            flow.local_port = (FIRST_PORT + (hash as u32 % PORTS + step) % PORTS) as u16;
+            let listening = self.listeners.contains_key(&flow.local_port);
+            let choice = (!listening).then(|| self.claim(flow))??;
+            self.port_counters[counter] = step % PORTS;
+            Some(choice)
+        })
+    }
+
+    fn claim(&mut self, flow: Flow) -> Option<Choice> {
+        let hash = self.hash(&flow);
+        if self.table.find(hash, &flow).is_some() {
+            return None;
+        }
+        let initial = match self.time_wait.reuse(self.cx.now, hash, &flow) {
+            Reuse::Free => None,
+            Reuse::From(seq) => Some(seq),
+            Reuse::NotYet => return None,
+        };
+        Some(Choice {
+            flow,
+            hash,
+            initial,
+        })
+    }
+}

@@ -1,0 +1,233 @@
+//! One connection: TCP, the encryption on top of it, and what the application has of it.
+
+mod input;
+mod output;
+mod timers;
+
+use std::rc::Rc;
+
+use super::half_open::Class;
+use super::inbox::Inbox;
+use super::{Error, Info, Keys, Listener, Session};
+use crate::eno::{Fallback, Negotiation, Policy};
+use crate::link::Link;
+use crate::tcp::{Context, Tcb};
+use crate::tcpcrypt;
+use crate::time::Instant;
+
+bitflags::bitflags! {
+    /// Events that the application has yet to be given, in the order that it gets them.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct News: u8 {
+        const CONNECTED = 1;
+        const READABLE = 2;
+        const WRITABLE = 4;
+        const CLOSED = 8;
+    }
+}
+
+/// A connection and its socket.
+pub struct Connection<L: Link> {
+    pub tcb: Tcb<L>,
+    pub inbox: Inbox<L::Buffer>,
+    /// Written bytes that are not yet a payload, so that later writes can join them.
+    tail: Option<L::Buffer>,
+    pub news: News,
+    pub stage: Stage,
+    pub owner: Owner,
+    /// Whether the application waits for [`News::WRITABLE`].
+    blocked: bool,
+    shut_down: bool,
+    pub failure: Option<Error>,
+    /// Segments received, until the count is full.
+    pub segments: u8,
+    /// The receive memory that the stack has counted against its limit.
+    pub charged: usize,
+    /// When that last fell, or rose from nothing.
+    pub charged_at: Instant,
+    timers: timers::Timers,
+    /// The budget that it draws on while half-open.
+    pub half_open: Option<Class>,
+    layer: Layer,
+}
+
+/// How far the stack has followed a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// In TCP's handshake or the key exchange.
+    Opening,
+    Open,
+    /// Out of the flow table; only its socket is left.
+    Ended,
+}
+
+/// Who is responsible for a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// It has not been accepted.
+    Listener(Listener),
+    Application,
+    /// Its socket was closed, and it is finishing.
+    Nobody,
+}
+
+/// What lies between TCP's bytes and the application's.
+enum Layer {
+    Negotiating(Negotiation, Rc<Policy>),
+    Plain(Fallback),
+    Tcpcrypt(tcpcrypt::Session),
+}
+
+impl<L: Link> Connection<L> {
+    #[inline]
+    pub fn new(tcb: Tcb<L>, owner: Owner, negotiation: Negotiation, policy: Rc<Policy>) -> Self {
+        Self {
+            tcb,
+            inbox: Inbox::new(),
+            tail: None,
+            news: News::empty(),
+            stage: Stage::Opening,
+            owner,
+            blocked: false,
+            shut_down: false,
+            failure: None,
+            segments: 0,
+            charged: 0,
+            charged_at: Instant::ZERO,
+            timers: timers::Timers::new(),
+            half_open: None,
+            layer: Layer::Negotiating(negotiation, policy),
+        }
+    }
+
+    /// Whether the handshakes are done, so that the application's bytes can flow.
+    #[inline]
+    pub fn is_established(&self) -> bool {
+        match &self.layer {
+            Layer::Negotiating(..) => false,
+            Layer::Plain(_) => true,
+            Layer::Tcpcrypt(session) => session.is_established(),
+        }
+    }
+
+    /// What a reader gets when the inbox is empty: `Ok` for the end of the stream.
+    #[inline]
+    pub fn end_of_input(&self) -> Result<(), Error> {
+        match self.failure {
+            Some(Error::Evicted) => Err(Error::Evicted),
+            _ if self.peer_finished() => Ok(()),
+            failure => Err(failure.unwrap_or(Error::WouldBlock)),
+        }
+    }
+
+    /// The bytes that count against the receive window.
+    #[inline]
+    pub fn unread(&self) -> usize {
+        self.inbox.len() + self.tcpcrypt().map_or(0, tcpcrypt::Session::held)
+    }
+
+    /// The memory that received data pins.
+    #[inline]
+    pub fn footprint(&self) -> usize {
+        let opening = self.tcpcrypt().map_or(0, |s| s.held() + s.gathered());
+        self.inbox.footprint() + self.tcb.reassembly_footprint() + opening
+    }
+
+    #[inline]
+    pub fn tcpcrypt(&self) -> Option<&tcpcrypt::Session> {
+        match &self.layer {
+            Layer::Tcpcrypt(session) => Some(session),
+            _ => None,
+        }
+    }
+
+    /// The session, or why there is none.
+    pub fn details(&self) -> Result<tcpcrypt::Details, Error> {
+        match &self.layer {
+            Layer::Plain(reason) => Err(Error::NotEncrypted(*reason)),
+            _ => (self.tcpcrypt().and_then(tcpcrypt::Session::details))
+                .ok_or(self.failure.unwrap_or(Error::NotEstablished)),
+        }
+    }
+
+    pub fn session(&self) -> Result<Session, Error> {
+        self.details().map(|details| Session {
+            id: details.session_id,
+            role: details.role,
+            tep: details.tep,
+            cipher: details.cipher,
+            resumed: details.resumed,
+            peer_aware: details.peer_aware,
+        })
+    }
+
+    pub fn info(&self) -> Info {
+        let (flow, tcp) = (self.tcb.flow(), self.tcb.info());
+        Info {
+            local: flow.local_addr(),
+            peer: flow.remote_addr(),
+            state: tcp.state,
+            rtt: tcp.rtt.into(),
+            congestion_window: tcp.congestion_window,
+            send_window: tcp.send_window,
+            receive_buffer: tcp.receive_buffer,
+            segment_size: tcp.segment_size,
+            unacknowledged: tcp.unacknowledged,
+            unread: self.inbox.len(),
+        }
+    }
+
+    /// Resets the connection for `error`. What has been delivered can still be read.
+    #[cold]
+    pub fn abort(&mut self, cx: &mut Context<L>, error: Error) {
+        self.tcb.abort(cx);
+        self.fail(error);
+    }
+
+    /// Resets the connection, and drops what it has received, to free memory.
+    pub fn evict(&mut self, cx: &mut Context<L>) {
+        self.abort(cx, Error::Evicted);
+        self.inbox = Inbox::new();
+    }
+
+    /// Ends the connection for `error` without telling the peer.
+    #[cold]
+    pub fn fail(&mut self, error: Error) {
+        self.tcb.discard();
+        self.failure = self.failure.or(Some(error));
+    }
+
+    /// Wipes the keys and frees all but the inbox, once TCP is done.
+    pub fn wind_up(&mut self, keys: &mut Keys) {
+        self.tcb.discard();
+        self.tail = None;
+        self.stage = Stage::Ended;
+        self.news |= News::CLOSED;
+        if self.failure.is_some() {
+            self.news |= News::READABLE;
+        }
+        if std::mem::take(&mut self.blocked) {
+            self.news |= News::WRITABLE;
+        }
+        match &mut self.layer {
+            Layer::Negotiating(negotiation, _) => *negotiation = Negotiation::default(),
+            Layer::Plain(_) => {}
+            Layer::Tcpcrypt(session) => {
+                if let Some(token) = session.pending_token() {
+                    keys.service.cancel(token);
+                }
+                session.release(&mut keys.cache);
+            }
+        }
+    }
+
+    /// Whether the peer's stream has ended. With encryption, only its own word counts.
+    #[inline]
+    fn peer_finished(&self) -> bool {
+        match &self.layer {
+            Layer::Negotiating(..) => false,
+            Layer::Plain(_) => self.tcb.peer_finished(),
+            Layer::Tcpcrypt(session) => session.peer_finished(),
+        }
+    }
+}

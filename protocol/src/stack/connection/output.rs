@@ -1,0 +1,281 @@
+//! A connection's way out: from the application's writes to sealed payloads in TCP's queue.
+
+use super::{Connection, Layer, News, Stage};
+use crate::link::{Buffer, Link};
+use crate::stack::{Error, Keys};
+use crate::tcp::{Context, Progress, State};
+use crate::tcpcrypt::{Marks, OVERHEAD, URGENT_LEN};
+
+/// ENO is left out of a SYN only after this many have gone unanswered.
+const SYNS_BEFORE_WITHDRAWAL: u8 = 3;
+/// Payloads that may wait to be sent while the pool is nearly full. More would only leave the
+/// cache before they left the machine.
+const MAX_UNSENT: usize = 64;
+/// Buffers that a connection may always hold, while the pool is above its reserve.
+const MIN_HELD: usize = 4;
+/// Unacknowledged segments beyond which replies to rekeys are only counted.
+const MAX_HELD_FOR_REKEYS: usize = 64;
+
+impl<L: Link> Connection<L> {
+    /// Takes up to `len` bytes, which `fill` writes piece by piece into the outgoing buffers.
+    #[inline]
+    pub fn write(
+        &mut self,
+        cx: &mut Context<L>,
+        keys: &mut Keys,
+        len: usize,
+        mut fill: impl FnMut(&mut [u8]),
+    ) -> Result<usize, Error> {
+        self.check_writable()?;
+        let size = self.tcb.payload_size(cx.now) - self.tcpcrypt().map_or(0, |_| OVERHEAD);
+        let mut written = 0;
+        while written < len {
+            let Some(mut buffer) = self.tail.take().or_else(|| self.allocate(cx)) else {
+                self.blocked = true;
+                break;
+            };
+            let part = size.saturating_sub(buffer.len()).min(len - written);
+            fill(buffer.append(part));
+            written += part;
+            if buffer.len() >= size {
+                self.commit(cx, keys, buffer, Marks::default());
+            } else {
+                self.tail = Some(buffer);
+            }
+        }
+        if written == 0 && len > 0 {
+            Err(Error::WouldBlock)
+        } else {
+            Ok(written)
+        }
+    }
+
+    /// Writes `data` in frames that point to its last byte, or as near as they can (RFC 8548 §3.7).
+    pub fn write_urgent(
+        &mut self,
+        cx: &mut Context<L>,
+        keys: &mut Keys,
+        data: &[u8],
+    ) -> Result<usize, Error> {
+        self.check_writable()?;
+        self.details()?;
+        self.commit_tail(cx, keys);
+        let size = self.tcb.payload_size(cx.now) - OVERHEAD - URGENT_LEN;
+        let mut written = 0;
+        for part in data.chunks(size) {
+            let Some(mut buffer) = self.allocate(cx) else {
+                self.blocked = true;
+                break;
+            };
+            buffer.append(part.len()).copy_from_slice(part);
+            let urgent = Some(u16::try_from(data.len() - written - 1).unwrap_or(u16::MAX));
+            self.commit(
+                cx,
+                keys,
+                buffer,
+                Marks {
+                    urgent,
+                    ..Marks::default()
+                },
+            );
+            written += part.len();
+        }
+        if written == 0 && !data.is_empty() {
+            Err(Error::WouldBlock)
+        } else {
+            Ok(written)
+        }
+    }
+
+    /// Ends our stream after what has been written.
+    pub fn shut_down(&mut self) {
+        self.shut_down = true;
+    }
+
+    /// Moves to a new key with the next frame.
+    pub fn rekey(&mut self) -> Result<(), Error> {
+        self.details()?;
+        match &mut self.layer {
+            Layer::Tcpcrypt(session) if self.failure.is_none() && !self.shut_down => {
+                session.rekey()
+            }
+            _ => return Err(self.failure.unwrap_or(Error::ShutDown)),
+        }
+        Ok(())
+    }
+
+    /// Sends all that can go now.
+    #[inline]
+    pub fn flush(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> Progress {
+        let progress = match self.tcb.state() {
+            State::SynSent | State::SynReceived => return self.send_syn(cx, keys),
+            State::TimeWait | State::Closed => Progress::Drained,
+            _ => self.send_stream(cx, keys),
+        };
+        if self.blocked {
+            self.consider_waking(cx);
+        } else if progress == Progress::Drained {
+            self.tcb.note_app_limited();
+        }
+        if self.tcb.acknowledge(cx) {
+            progress
+        } else {
+            Progress::DeviceFull
+        }
+    }
+
+    /// Whether only the pool's recovery, and no ACK of its own, can wake the writer.
+    #[inline]
+    pub fn is_starved(&self) -> bool {
+        self.blocked && self.stage == Stage::Open && self.tcb.buffers_held() == 0
+    }
+
+    #[inline]
+    fn check_writable(&mut self) -> Result<(), Error> {
+        match self.failure {
+            Some(error) => Err(error),
+            None if self.shut_down => Err(Error::ShutDown),
+            None if self.accepts_data() => Ok(()),
+            None => {
+                self.blocked = true;
+                Err(Error::WouldBlock)
+            }
+        }
+    }
+
+    #[inline]
+    fn accepts_data(&self) -> bool {
+        match &self.layer {
+            Layer::Negotiating(..) => false,
+            Layer::Plain(_) => true,
+            Layer::Tcpcrypt(session) => session.can_seal(),
+        }
+    }
+
+    #[inline]
+    fn allocate(&self, cx: &mut Context<L>) -> Option<L::Buffer> {
+        (self.tcb.unsent() < self.unsent_allowance(cx)).then(|| cx.link.allocate())?
+    }
+
+    /// How many payloads may wait. The emptier the pool, the less each connection gets; its last
+    /// sixteenth is kept for ACKs, resets and retransmissions.
+    #[inline]
+    fn unsent_allowance(&self, cx: &Context<L>) -> usize {
+        let held = self.tcb.buffers_held();
+        if held * cx.link.buffer_size() >= self.tcb.options().send_buffer as usize && held >= 2 {
+            0
+        } else if cx.pool_above(15) {
+            MAX_UNSENT
+        } else if cx.pool_above(4) || held > MAX_UNSENT && cx.pool_above(3) {
+            MAX_UNSENT.min(MIN_HELD.max(held / 8))
+        } else if cx.pool_above(2) || held < MIN_HELD && cx.pool_above(1) {
+            MIN_HELD
+        } else {
+            0
+        }
+    }
+
+    #[inline]
+    fn consider_waking(&mut self, cx: &Context<L>) {
+        if self.accepts_data() && self.tcb.unsent() * 2 < self.unsent_allowance(cx) {
+            self.blocked = false;
+            self.news |= News::WRITABLE;
+        }
+    }
+
+    /// Seals `buffer` if the connection is encrypted, and gives it to TCP.
+    #[inline]
+    fn commit(&mut self, cx: &Context<L>, keys: &mut Keys, mut buffer: L::Buffer, marks: Marks) {
+        if let Layer::Tcpcrypt(session) = &mut self.layer {
+            session.seal(&mut buffer, marks, &mut keys.cache, cx.now);
+        }
+        self.tcb.enqueue(buffer);
+    }
+
+    #[inline]
+    fn commit_tail(&mut self, cx: &Context<L>, keys: &mut Keys) {
+        if let Some(tail) = self.tail.take() {
+            self.commit(cx, keys, tail, Marks::default());
+        }
+    }
+
+    fn send_syn(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> Progress {
+        if let Layer::Negotiating(negotiation, _) = &mut self.layer
+            && self.tcb.syn_due()
+        {
+            if self.tcb.state() == State::SynSent
+                && self.tcb.syns_sent() >= SYNS_BEFORE_WITHDRAWAL
+                && !keys.service.has_secret(self.tcb.flow().remote, cx.now)
+            {
+                negotiation.withdraw();
+            }
+            if !self.tcb.send_syn(cx, negotiation.syn_option()) {
+                return Progress::DeviceFull;
+            }
+        }
+        Progress::Waiting
+    }
+
+    #[inline]
+    fn send_stream(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> Progress {
+        if !self.queue_handshake(cx) || (self.shut_down && !self.queue_end(cx, keys)) {
+            self.tcb.transmit(cx);
+            return Progress::DeviceFull;
+        }
+        loop {
+            let progress = self.tcb.transmit(cx);
+            if progress != Progress::Drained {
+                return progress;
+            }
+            let owes_frame = self.tcpcrypt().is_some_and(|session| session.owes_frame());
+            match &self.tail {
+                Some(tail) if self.tcb.should_hold(tail.len() + OVERHEAD) => {
+                    return Progress::Waiting;
+                }
+                Some(_) => self.commit_tail(cx, keys),
+                None if !owes_frame => return Progress::Drained,
+                None if self.tcb.buffers_held() >= MAX_HELD_FOR_REKEYS => return Progress::Waiting,
+                None => match cx.allocate_above_reserve() {
+                    Some(empty) => self.commit(cx, keys, empty, Marks::default()),
+                    None => return Progress::DeviceFull,
+                },
+            }
+        }
+    }
+
+    /// Gives TCP our Init message, if it is ready. False if the pool is too low.
+    #[inline]
+    fn queue_handshake(&mut self, cx: &mut Context<L>) -> bool {
+        if let Layer::Tcpcrypt(session) = &mut self.layer
+            && !session.handshake().is_empty()
+        {
+            let Some(mut buffer) = cx.allocate_above_reserve() else {
+                return false;
+            };
+            let len = session.handshake().len();
+            buffer.append(len).copy_from_slice(session.handshake());
+            session.handshake_sent(len);
+            self.tcb.enqueue(buffer);
+        }
+        true
+    }
+
+    /// Gives TCP the last frame and the FIN, once the keys are here. False if the pool is too low.
+    fn queue_end(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> bool {
+        if self.tcb.is_finishing() || !self.accepts_data() {
+            return true;
+        }
+        if self.tcpcrypt().is_some() && self.tail.is_none() {
+            self.tail = cx.allocate_above_reserve();
+            if self.tail.is_none() {
+                return false;
+            }
+        }
+        if let Some(last) = self.tail.take() {
+            self.commit(cx, keys, last, Marks::FIN);
+        }
+        self.blocked = false;
+        self.tcb.finish();
+        true
+    }
+}

@@ -1,0 +1,164 @@
+//! The deadlines above TCP's own: the key exchange, rekeying, keep-alive, and closed sockets.
+
+use super::{Connection, Layer, Owner};
+use crate::link::Link;
+use crate::stack::Error;
+use crate::tcp::{Context, KeepAlive, State};
+use crate::tcpcrypt::{Abort, Session};
+use crate::time::{Instant, Span};
+
+/// How long a key exchange may take after TCP's handshake.
+const EXCHANGE_TIMEOUT: Span = Span::from_secs(30);
+/// How long a closed socket waits for the peer's FIN.
+const FIN_WAIT_2_TIMEOUT: Span = Span::from_secs(60);
+/// How long a closed socket's data may make no progress.
+const ORPHAN_TIMEOUT: Span = Span::from_secs(120);
+/// How long a connection is quiet before its queues give back their memory.
+const TIDY_AFTER: Span = Span::from_secs(1);
+
+/// What the deadlines count from.
+pub struct Timers {
+    /// When the key exchange began or, later, when the socket was closed.
+    pub since: Instant,
+    probed_at: Instant,
+    /// Keep-alive probes that have no answer.
+    probes: u8,
+    probed_by_rekey: bool,
+    tidy_at: Instant,
+}
+
+impl Timers {
+    pub fn new() -> Self {
+        Self {
+            since: Instant::ZERO,
+            probed_at: Instant::ZERO,
+            probes: 0,
+            probed_by_rekey: false,
+            tidy_at: Instant::NEVER,
+        }
+    }
+}
+
+impl<L: Link> Connection<L> {
+    /// The application has closed the socket.
+    pub fn orphan(&mut self, now: Instant) {
+        self.owner = Owner::Nobody;
+        self.timers.since = now;
+        self.shut_down();
+    }
+
+    /// When [`on_timer`](Self::on_timer) next has work.
+    #[inline]
+    pub fn deadline(&mut self, now: Instant) -> Instant {
+        if self.timers.tidy_at == Instant::NEVER && self.tcb.heard_at() == now {
+            self.timers.tidy_at = now + TIDY_AFTER;
+        }
+        let rekey_at = self.tcpcrypt().map_or(Instant::NEVER, Session::deadline);
+        let own = self
+            .limit()
+            .min(self.keep_alive_at())
+            .min(self.timers.tidy_at);
+        self.tcb.deadline().min(rekey_at).min(own)
+    }
+
+    /// Handles the deadlines that have passed.
+    pub fn on_timer(&mut self, cx: &mut Context<L>) {
+        let now = cx.now;
+        if now >= self.limit() {
+            let timeout = match self.is_established() {
+                true => Error::TimedOut,
+                false => Abort::ExchangeTimedOut.into(),
+            };
+            return self.abort(cx, timeout);
+        }
+        match self.tcb.on_timer(cx) {
+            Err(failure) if self.tcb.is_opening() => return self.fail(failure.into()),
+            Err(failure) => return self.abort(cx, failure.into()),
+            Ok(()) => {}
+        }
+        if let Layer::Tcpcrypt(session) = &mut self.layer {
+            session.on_timer(now);
+        }
+        if let Some(keep_alive) = self
+            .tcb
+            .options()
+            .keep_alive
+            .filter(|_| now >= self.keep_alive_at())
+        {
+            self.keep_alive(cx, keep_alive);
+        }
+        if now >= self.timers.tidy_at {
+            self.tidy(now);
+        }
+    }
+
+    /// When an unfinished key exchange, or a closed socket, is given up.
+    #[inline]
+    fn limit(&self) -> Instant {
+        let since = self.timers.since;
+        match (&self.layer, self.owner) {
+            (Layer::Tcpcrypt(session), _) if !session.is_established() => since + EXCHANGE_TIMEOUT,
+            (_, Owner::Listener(_) | Owner::Application) => Instant::NEVER,
+            (_, Owner::Nobody) => {
+                let patience = match self.tcb.state() {
+                    State::FinWait2 => FIN_WAIT_2_TIMEOUT,
+                    _ => ORPHAN_TIMEOUT,
+                };
+                let linger = self.tcb.options().linger.unwrap_or(Span::MAX);
+                (since.max(self.tcb.progress_at()) + patience).min(since + linger)
+            }
+        }
+    }
+
+    /// While TCP waits for an ACK, its own timers watch the peer.
+    #[inline]
+    fn keep_alive_at(&self) -> Instant {
+        match self.tcb.options().keep_alive {
+            Some(keep_alive) if self.timers.probes > 0 => {
+                self.timers.probed_at + keep_alive.interval
+            }
+            Some(keep_alive) if self.is_established() && self.tcb.stalled_since().is_none() => {
+                self.tcb.heard_at() + keep_alive.idle
+            }
+            _ => Instant::NEVER,
+        }
+    }
+
+    /// RFC 8548 §3.9: a rekey draws an answer that only the peer can give. It needs both streams
+    /// and both windows open, so otherwise TCP's probe serves.
+    fn keep_alive(&mut self, cx: &mut Context<L>, keep_alive: KeepAlive) {
+        let windows_open = !self.tcb.peer_window_shut() && self.tcb.window_open();
+        let heard = self.tcb.heard_at() > self.timers.probed_at;
+        let answered = match self.tcpcrypt() {
+            Some(session) if self.timers.probed_by_rekey && windows_open => {
+                session.probe_answered()
+            }
+            _ => heard,
+        };
+        if self.timers.probes > 0 && answered {
+            self.timers.probes = 0;
+            return;
+        }
+        if self.timers.probes >= keep_alive.probes {
+            return self.abort(cx, self.tcb.silence().into());
+        }
+        self.timers.probes += 1;
+        self.timers.probed_at = cx.now;
+        self.timers.probed_by_rekey = match &mut self.layer {
+            Layer::Tcpcrypt(session) => windows_open && session.probe(),
+            _ => false,
+        };
+        if !self.timers.probed_by_rekey {
+            self.tcb.send_probe(cx);
+        }
+    }
+
+    fn tidy(&mut self, now: Instant) {
+        self.timers.tidy_at = self.tcb.heard_at() + TIDY_AFTER;
+        if now >= self.timers.tidy_at {
+            self.timers.tidy_at = Instant::NEVER;
+            self.tcb.shrink();
+            self.inbox.shrink();
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Bytes that wait for the application to read them.
+
+use std::collections::VecDeque;
+
+use crate::chunk::Chunk;
+use crate::link::{Buffer, Link};
+use crate::tcp::Context;
+
+/// Small chunks are compacted into heap chunks of up to this size.
+const SPILL_SIZE: usize = 16 << 10;
+
+/// A connection's received plaintext.
+pub struct Inbox<B> {
+    chunks: VecDeque<Chunk<B>>,
+    len: usize,
+    footprint: usize,
+    /// Unread bytes up to and including the last urgent one, which may not have arrived yet.
+    urgent: usize,
+}
+
+impl<B: Buffer> Inbox<B> {
+    pub fn new() -> Self {
+        Self {
+            chunks: VecDeque::new(),
+            len: 0,
+            footprint: 0,
+            urgent: 0,
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The memory that it pins.
+    #[inline]
+    pub fn footprint(&self) -> usize {
+        self.footprint
+    }
+
+    pub fn urgent(&self) -> usize {
+        self.urgent
+    }
+
+    /// Adds `chunk`, whose last urgent byte is `urgent` bytes from its start.
+    #[inline]
+    pub fn push<L: Link<Buffer = B>>(
+        &mut self,
+        cx: &Context<L>,
+        chunk: Chunk<B>,
+        urgent: Option<u32>,
+    ) {
+        if let Some(offset) = urgent {
+            self.urgent = self.urgent.max(self.len + offset as usize + 1);
+        }
+        if chunk.is_empty() {
+            return;
+        }
+        self.len += chunk.len();
+        let worth_keeping = matches!(chunk, Chunk::Pooled(_)) || chunk.len() >= SPILL_SIZE / 16;
+        if worth_keeping && cx.may_keep(&chunk, self.chunks.len()) {
+            self.footprint += chunk.footprint();
+            self.chunks.push_back(chunk);
+        } else {
+            self.spill(chunk.bytes());
+        }
+    }
+
+    /// The first run of bytes; empty if there are none.
+    #[inline]
+    pub fn front(&self) -> &[u8] {
+        self.chunks.front().map_or(&[], Chunk::bytes)
+    }
+
+    /// Removes up to `limit` bytes, showing each run to `visit`, and says how many.
+    #[inline]
+    pub fn drain(&mut self, limit: usize, mut visit: impl FnMut(&[u8])) -> usize {
+        let total = limit.min(self.len);
+        let mut left = total;
+        while let Some(chunk) = self.chunks.front_mut().filter(|_| left > 0) {
+            let len = chunk.len().min(left);
+            visit(&chunk.bytes()[..len]);
+            left -= len;
+            if len < chunk.len() {
+                chunk.advance(len);
+            } else {
+                self.footprint -= chunk.footprint();
+                self.chunks.pop_front();
+            }
+        }
+        self.len -= total;
+        self.urgent = self.urgent.saturating_sub(total);
+        total
+    }
+
+    pub fn shrink(&mut self) {
+        self.chunks.shrink_to_fit();
+    }
+
+    #[inline(never)]
+    fn spill(&mut self, bytes: &[u8]) {
+        if let Some(last) = self.chunks.back_mut() {
+            let before = last.footprint();
+            if last.try_extend(bytes, SPILL_SIZE) {
+                self.footprint += last.footprint() - before;
+                return;
+            }
+        }
+        let chunk = Chunk::from(bytes.to_vec());
+        self.footprint += chunk.footprint();
+        self.chunks.push_back(chunk);
+    }
+}

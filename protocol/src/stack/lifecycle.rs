@@ -1,0 +1,156 @@
+//! Keeps the stack's tables in step with what has happened to a connection.
+
+use super::connection::{News, Owner, Stage};
+use super::table::Queue;
+use super::{Error, Stack};
+use crate::link::Link;
+use crate::tcp::{Progress, State};
+use crate::tcpcrypt::KeyService;
+use crate::time::Instant;
+
+impl<L: Link, K: KeyService + 'static> Stack<L, K> {
+    /// Lets a connection send, and then sets its timer.
+    #[inline]
+    pub(super) fn service(&mut self, index: u32) {
+        let Some(connection) = self.table.at(index) else {
+            return;
+        };
+        if connection.stage != Stage::Ended {
+            let progress = connection.flush(&mut self.cx, &mut self.keys);
+            // A timer that fires early finds nothing to do, which costs less than moving it for
+            // every ACK. An ACK that found no buffer is retried with the backlog.
+            let deadline = connection
+                .deadline(self.cx.now)
+                .max(self.cx.now + Self::TICK);
+            if deadline < self.wheel.deadline(index) {
+                self.wheel.set(index, deadline);
+            }
+            let starved = connection.is_starved();
+            if progress == Progress::DeviceFull {
+                self.table.enqueue(Queue::Backlogged, index);
+            }
+            if starved {
+                self.table.enqueue(Queue::Starved, index);
+            }
+        }
+        self.settle(index);
+    }
+
+    /// Follows a connection's changes of stage, memory and news.
+    #[inline]
+    pub(super) fn settle(&mut self, index: u32) {
+        let Some(connection) = self.table.at(index) else {
+            return;
+        };
+        let footprint = connection.footprint();
+        if footprint != connection.charged {
+            if footprint < connection.charged || connection.charged == 0 {
+                connection.charged_at = self.cx.now;
+            }
+            self.memory = self.memory + footprint - connection.charged;
+            self.cx.memory_tight = self.memory >= self.limits.receive_memory;
+            connection.charged = footprint;
+        }
+        if connection.stage != Stage::Open || connection.tcb.is_over() {
+            self.change_stage(index);
+        } else if !connection.news.is_empty() {
+            self.table.enqueue(Queue::News, index);
+        }
+    }
+
+    /// Resets a connection, if it has not ended, and frees its slot.
+    pub(super) fn destroy(&mut self, index: u32) {
+        if let Some(connection) = self.table.at(index) {
+            connection.owner = Owner::Nobody;
+            if !connection.tcb.is_over() {
+                connection.tcb.abort(&mut self.cx);
+            }
+            self.settle(index);
+        }
+    }
+
+    #[inline(never)]
+    fn change_stage(&mut self, index: u32) {
+        let Some(connection) = self.table.at(index) else {
+            return;
+        };
+        if let Some(class) = connection
+            .half_open
+            .take_if(|_| !connection.tcb.is_opening())
+        {
+            self.half_open.remove(class);
+        }
+        let mut unseen =
+            connection.stage == Stage::Opening && connection.owner != Owner::Application;
+        let (over, owner) = (connection.tcb.is_over(), connection.owner);
+        if connection.stage == Stage::Opening && connection.is_established() && !over {
+            unseen = false;
+            self.open(index);
+        }
+        if over {
+            self.end(index);
+        }
+        if over && (unseen || owner == Owner::Nobody) {
+            self.free(index);
+        } else if owner == Owner::Application {
+            self.table.enqueue(Queue::News, index);
+        }
+    }
+
+    fn open(&mut self, index: u32) {
+        let socket = self.table.socket(index);
+        let Some(connection) = self.table.at(index) else {
+            return;
+        };
+        connection.stage = Stage::Open;
+        self.counters.opened += 1;
+        match connection.details() {
+            Ok(details) => {
+                self.counters.encrypted += 1;
+                self.counters.resumed += u64::from(details.resumed);
+            }
+            Err(Error::NotEncrypted(reason)) => self.counters.fallbacks.add(reason),
+            Err(_) => {}
+        }
+        let Owner::Listener(listener) = connection.owner else {
+            connection.news |= News::CONNECTED;
+            return;
+        };
+        if let Some(port) = self.listeners.get_mut(&listener.0) {
+            port.ready.push_back(socket);
+            if !self.acceptable.contains(&listener) {
+                self.acceptable.push(listener);
+            }
+        }
+    }
+
+    fn end(&mut self, index: u32) {
+        let Some(connection) = self.table.at(index).filter(|c| c.stage != Stage::Ended) else {
+            return;
+        };
+        let flow = *connection.tcb.flow();
+        let hash = self.hash_key.of(&flow, 0) as u32;
+        if connection.tcb.state() == State::TimeWait {
+            connection.tcb.acknowledge(&mut self.cx);
+            self.time_wait
+                .insert(self.cx.now, hash, flow, connection.tcb.remains());
+        }
+        match connection.failure {
+            Some(Error::Encryption(abort)) => self.counters.aborts.add(abort),
+            Some(Error::NotEncrypted(reason)) => self.counters.fallbacks.add(reason),
+            _ => {}
+        }
+        self.counters.failed += u64::from(connection.failure.is_some());
+        connection.wind_up(&mut self.keys);
+        self.table.unlink(hash, index);
+        self.wheel.set(index, Instant::NEVER);
+    }
+
+    fn free(&mut self, index: u32) {
+        if let Some(connection) = self.table.at(index) {
+            self.memory -= connection.charged;
+            self.cx.memory_tight = self.memory >= self.limits.receive_memory;
+            self.table.remove(index);
+        }
+    }
+}

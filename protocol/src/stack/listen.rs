@@ -1,0 +1,232 @@
+//! Passive opens: listeners, and the segments that belong to no connection.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use super::connection::{Connection, Owner};
+use super::cookie::{Check, timestamp_with_options};
+use super::options::Settings;
+use super::table::Queue;
+use super::time_wait::Response;
+use super::{Error, Listener, Options, Socket, Stack};
+use crate::address::Flow;
+use crate::eno::{Form, Mode, Negotiation, Policy};
+use crate::ip::Path;
+use crate::link::Link;
+use crate::tcp::{DropReason, PeerSyn, Tcb, syn_ack};
+use crate::tcpcrypt::KeyService;
+use crate::wire::tcp::{Flags, Header};
+
+/// A listening port.
+pub struct Port {
+    settings: Rc<Settings>,
+    /// Established connections that have not been accepted.
+    pub ready: VecDeque<Socket>,
+}
+
+impl<L: Link, K: KeyService + 'static> Stack<L, K> {
+    /// Listens on `port` at all of our addresses.
+    pub fn listen(&mut self, port: u16, options: &Options) -> Result<Listener, Error> {
+        if port == 0 {
+            return Err(Error::BadAddress);
+        }
+        if self.listeners.contains_key(&port) {
+            return Err(Error::AddressInUse);
+        }
+        let (settings, ready) = (Settings::new(options)?, VecDeque::new());
+        self.listeners.insert(port, Port { settings, ready });
+        Ok(Listener(port))
+    }
+
+    /// Takes an established connection, if one waits.
+    pub fn accept(&mut self, listener: Listener) -> Option<Socket> {
+        let socket = self.listeners.get_mut(&listener.0)?.ready.pop_front()?;
+        self.table.get_mut(socket)?.owner = Owner::Application;
+        self.table.enqueue(Queue::News, socket.index);
+        Some(socket)
+    }
+
+    /// Stops listening, and resets the connections that have not been accepted.
+    pub fn unlisten(&mut self, listener: Listener) {
+        self.listeners.remove(&listener.0);
+        self.acceptable.retain(|&waiting| waiting != listener);
+        let unaccepted = self
+            .table
+            .iter()
+            .filter(|(_, c)| c.owner == Owner::Listener(listener));
+        for index in unaccepted.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.destroy(index);
+        }
+    }
+
+    /// Handles a segment with `len` data bytes and no connection. If it carries a valid cookie,
+    /// this gives the slot of the connection that now exists for it.
+    #[inline(never)]
+    pub(super) fn on_stray(
+        &mut self,
+        hash: u32,
+        flow: &Flow,
+        header: &Header,
+        len: usize,
+    ) -> Option<u32> {
+        let mut initial = None;
+        match self
+            .time_wait
+            .on_segment(self.cx.now, hash, flow, header, len)
+        {
+            None => {}
+            Some(Response::Reopen(seq)) => initial = Some(seq),
+            Some(Response::Ignore) => return self.count(DropReason::TimeWait),
+            Some(Response::Acknowledge(ack)) => {
+                self.reply(flow, &ack);
+                return self.count(DropReason::TimeWait);
+            }
+        }
+        let Some(port) = self.listeners.get(&flow.local_port) else {
+            self.refuse(flow, header, len, DropReason::NoSocket);
+            return None;
+        };
+        let (settings, waiting) = (Rc::clone(&port.settings), port.ready.len());
+        let kind = header.flags & (Flags::SYN | Flags::ACK | Flags::RST);
+        if kind == Flags::SYN && !header.has(Flags::FIN) {
+            match self.room(&settings, waiting) {
+                Ok(()) => self.on_syn(hash, flow, header, &settings, initial),
+                Err(reason) => self.cx.counters.drops.add(reason),
+            }
+        } else if kind == Flags::ACK {
+            return self.on_cookie(hash, flow, (header, len), &settings, waiting);
+        } else if header.has(Flags::ACK) {
+            self.refuse(flow, header, len, DropReason::UnexpectedFlags);
+        } else {
+            self.count(DropReason::UnexpectedFlags);
+        }
+        None
+    }
+
+    fn count(&mut self, reason: DropReason) -> Option<u32> {
+        self.cx.counters.drops.add(reason);
+        None
+    }
+
+    /// A peer that finds no room hears nothing, and so tries again.
+    fn room(&self, settings: &Settings, waiting: usize) -> Result<(), DropReason> {
+        if waiting >= settings.backlog() {
+            return Err(DropReason::BacklogFull);
+        }
+        self.room_for_connection()
+    }
+
+    fn on_syn(
+        &mut self,
+        hash: u32,
+        flow: &Flow,
+        syn: &Header,
+        settings: &Settings,
+        initial: Option<u32>,
+    ) {
+        let (now, policy) = (self.cx.now, settings.policy(flow.remote));
+        let mut peer = PeerSyn::new(flow, syn, &settings.tcp);
+        let negotiation = Negotiation::passive(
+            policy,
+            flow.remote,
+            syn.syn_option(),
+            &mut self.keys.service,
+            now,
+        );
+        if let Some(reason) = negotiation
+            .fallback()
+            .filter(|_| policy.mode == Mode::Require)
+        {
+            self.counters.fallbacks.add(reason);
+            return self.refuse(flow, syn, 0, DropReason::EncryptionRequired);
+        }
+        if initial.is_some() {
+            self.time_wait.remove(hash, flow);
+        }
+        let mut origin = self.origins.origin(flow, now);
+        let form = Form::of(syn.syn_option());
+        let fits_cookie = form.is_some() || negotiation.fallback().is_some();
+        if fits_cookie && self.half_open.needs_cookie() {
+            origin.seq = self.cookies.issue(now, flow, &mut peer, form);
+            let mut answer = syn_ack(&self.cx, flow, &settings.tcp, origin, &peer);
+            if let Some(timestamps) = &mut answer.timestamps {
+                timestamps.value = timestamp_with_options(timestamps.value, &peer);
+            }
+            answer.eno.extend(negotiation.syn_option().iter().copied());
+            self.counters.cookies_sent += 1;
+            self.cx.send_header(flow, &mut Path::default(), &answer);
+            return;
+        }
+
+        origin.seq = initial.unwrap_or(origin.seq);
+        let chain = negotiation.resumed_chain();
+        let tcb = Tcb::accept(&self.cx, *flow, Rc::clone(&settings.tcp), origin, &peer);
+        let socket = self.adopt(hash, tcb, negotiation, policy);
+        let class = match fits_cookie {
+            true => self.half_open.add_common(),
+            false => self.half_open.add_stateful(socket, chain),
+        };
+        if let Some(connection) = self.table.get_mut(socket) {
+            connection.half_open = Some(class);
+        }
+        if let Some(oldest) = self.half_open.excess() {
+            self.counters.half_open_evicted += 1;
+            if let Some(connection) = self.table.get_mut(oldest) {
+                connection.tcb.discard();
+            }
+            self.settle(oldest.index);
+        }
+    }
+
+    fn on_cookie(
+        &mut self,
+        hash: u32,
+        flow: &Flow,
+        (ack, len): (&Header, usize),
+        settings: &Settings,
+        waiting: usize,
+    ) -> Option<u32> {
+        let (peer, form) = match self.cookies.check(self.cx.now, flow, ack) {
+            Check::Valid(peer, form) => (peer, form),
+            Check::Early => return self.count(DropReason::BadCookie),
+            Check::Invalid => {
+                self.refuse(flow, ack, len, DropReason::BadCookie);
+                return None;
+            }
+        };
+        if let Err(reason) = self.room(settings, waiting) {
+            return self.count(reason);
+        }
+        self.counters.cookies_accepted += 1;
+        let policy = settings.policy(flow.remote);
+        let negotiation = match form {
+            Some(form) => Negotiation::from_form(policy, flow.remote, form),
+            None => Negotiation::passive(
+                policy,
+                flow.remote,
+                Default::default(),
+                &mut self.keys.service,
+                self.cx.now,
+            ),
+        };
+        let mut origin = self.origins.origin(flow, self.cx.now);
+        origin.seq = ack.ack.wrapping_sub(1);
+        let tcb = Tcb::accept(&self.cx, *flow, Rc::clone(&settings.tcp), origin, &peer);
+        Some(self.adopt(hash, tcb, negotiation, policy).index)
+    }
+
+    #[inline]
+    fn adopt(
+        &mut self,
+        hash: u32,
+        tcb: Tcb<L>,
+        negotiation: Negotiation,
+        policy: &Rc<Policy>,
+    ) -> Socket {
+        let owner = Owner::Listener(Listener(tcb.flow().local_port));
+        let connection = Connection::new(tcb, owner, negotiation, Rc::clone(policy));
+        let socket = self.table.insert(hash, connection);
+        self.table.enqueue(Queue::Dirty, socket.index);
+        socket
+    }
+}

@@ -1,0 +1,339 @@
+//! One engine's whole stack: its connections, listeners and timers behind the socket calls.
+//!
+//! Each turn, the caller runs [`Stack::advance`], [`Stack::receive`] for each frame, the
+//! application's calls, and then [`Stack::flush`].
+
+mod api;
+mod connect;
+mod connection;
+mod cookie;
+mod half_open;
+mod inbox;
+mod input;
+mod keyed;
+mod lifecycle;
+mod listen;
+mod options;
+mod pressure;
+mod sockets;
+mod table;
+mod time_wait;
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+pub use api::{Error, Event, Info, Listener, Session, Socket};
+pub use options::Options;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use self::cookie::Cookies;
+use self::half_open::HalfOpen;
+use self::input::ReplyLimit;
+use self::keyed::FlowHash;
+use self::options::Settings;
+use self::table::{Queue, Table};
+use self::time_wait::TimeWait;
+use crate::address::Flow;
+use crate::counts::Counts;
+use crate::eno::{Fallback, PathMemory};
+use crate::ip::{self, Interface};
+use crate::link::Link;
+use crate::tcp::{self, Context};
+use crate::tcpcrypt::{Abort, KeyCache, KeyService};
+use crate::time::{Instant, Span};
+use crate::wheel::Wheel;
+
+/// Expanded keys kept at once. A connection that is sending and receiving uses two.
+const EXPANDED_KEYS: u16 = 4096;
+/// Timers handled in one turn, so that a crowd of them cannot keep the device waiting.
+const TIMERS_PER_TURN: usize = 1024;
+
+/// A TCP/IP stack with encryption, on one link.
+pub struct Stack<L: Link, K> {
+    // The connections come first, so that their buffers are freed before the link.
+    table: Table<L>,
+    cx: Context<L>,
+    keys: Keys<K>,
+    wheel: Wheel,
+    listeners: BTreeMap<u16, listen::Port>,
+    /// Listeners with news for the application.
+    acceptable: Vec<Listener>,
+    half_open: HalfOpen,
+    cookies: Cookies,
+    time_wait: TimeWait,
+    replies: ReplyLimit,
+    hash_key: FlowHash,
+    origins: FlowHash,
+    random: StdRng,
+    port_counters: Box<[u32]>,
+    next_source: u64,
+    /// The last options given to `connect`, which the next call most likely repeats.
+    last_settings: Option<Rc<Settings>>,
+    limits: Limits,
+    /// The memory that received data pins.
+    memory: usize,
+    sweep_at: Instant,
+    busy: bool,
+    counters: Counters,
+}
+
+/// What encryption needs beyond a connection's own state.
+struct Keys<K: ?Sized = dyn KeyService> {
+    cache: KeyCache,
+    paths: PathMemory,
+    service: K,
+}
+
+/// The most that one engine holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Connections, half-open ones included: 2,097,152 by default.
+    pub connections: usize,
+    /// Half-open connections of each kind: ordinary, resuming and uncommon offers. Beyond this
+    /// ordinary ones get SYN cookies. 8,192 by default.
+    pub half_open: usize,
+    /// Connections in TIME-WAIT, beyond which the oldest ends early: 262,144 by default.
+    pub time_wait: usize,
+    /// Bytes of memory for data that has arrived and not been read: 1 GiB by default.
+    pub receive_memory: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 1 << 21,
+            half_open: 1 << 13,
+            time_wait: 1 << 18,
+            receive_memory: 1 << 30,
+        }
+    }
+}
+
+/// What has become of a stack's connections.
+#[derive(Clone, Debug, Default)]
+pub struct Counters {
+    /// Connections established.
+    pub opened: u64,
+    /// Those that were encrypted.
+    pub encrypted: u64,
+    /// Those that were resumed.
+    pub resumed: u64,
+    /// Connections that ended in an error.
+    pub failed: u64,
+    /// Connections that were plain, or were refused for it.
+    pub fallbacks: Counts<Fallback>,
+    /// Encrypted connections that were reset.
+    pub aborts: Counts<Abort>,
+    /// SYNs answered with a cookie.
+    pub cookies_sent: u64,
+    /// Connections made from a cookie.
+    pub cookies_accepted: u64,
+    /// Half-open connections that made way for newer ones.
+    pub half_open_evicted: u64,
+    /// Stalled connections reset to free memory.
+    pub evicted: u64,
+}
+
+/// What a stack holds now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Connections, with the half-open ones and the ended ones whose sockets are open.
+    pub connections: usize,
+    /// Half-open connections.
+    pub half_open: usize,
+    /// Connections in TIME-WAIT.
+    pub time_wait: usize,
+    /// Bytes of memory that received data pins.
+    pub receive_memory: usize,
+    /// Expanded keys.
+    pub expanded_keys: usize,
+}
+
+impl<L: Link, K: KeyService + 'static> Stack<L, K> {
+    /// The least that a timer waits, so that one which is already due cannot hold up a turn.
+    const TICK: Span = Span::from_micros(1);
+
+    /// A stack on `link`, whose pool is full. `seed` keys its hashes, and must be secret.
+    pub fn new(
+        config: ip::Config,
+        limits: Limits,
+        link: L,
+        keys: K,
+        seed: [u8; 32],
+        now: Instant,
+    ) -> Self {
+        let mut random = StdRng::from_seed(seed);
+        let ip = Interface::new(config, random.random(), now);
+        Self {
+            table: Table::new(),
+            cx: Context::new(link, ip, now),
+            keys: Keys {
+                cache: KeyCache::new(EXPANDED_KEYS),
+                paths: PathMemory::default(),
+                service: keys,
+            },
+            wheel: Wheel::new(now),
+            listeners: BTreeMap::new(),
+            acceptable: Vec::new(),
+            half_open: HalfOpen::new(limits.half_open),
+            cookies: Cookies::new(&mut random),
+            time_wait: TimeWait::new(limits.time_wait),
+            replies: ReplyLimit::new(),
+            hash_key: FlowHash::new(&mut random),
+            origins: FlowHash::new(&mut random),
+            port_counters: vec![0; connect::PORT_COUNTERS].into(),
+            next_source: random.random(),
+            random,
+            last_settings: None,
+            limits,
+            memory: 0,
+            sweep_at: Instant::NEVER,
+            busy: false,
+            counters: Counters::default(),
+        }
+    }
+
+    /// Begins a turn at `now`: takes finished key agreements, and handles the timers that are due.
+    #[inline]
+    pub fn advance(&mut self, now: Instant) {
+        let now = now.max(self.cx.now);
+        self.cx.now = now;
+        while let Some(completion) = self.keys.service.poll(now) {
+            let socket = Socket::from_token(completion.token);
+            if let Some(connection) = self.table.get_mut(socket).filter(|c| !c.tcb.is_over()) {
+                connection.on_agreement(&mut self.cx, &mut self.keys, completion.secret);
+                self.service(socket.index);
+            }
+        }
+        if now >= self.cx.ip.deadline() {
+            self.cx.ip.on_timer(&mut self.cx.link, now);
+        }
+        for _ in 0..TIMERS_PER_TURN {
+            let Some(index) = self.wheel.pop(now) else {
+                break;
+            };
+            if let Some(connection) = self.table.at(index) {
+                connection.on_timer(&mut self.cx);
+                self.table.enqueue(Queue::Dirty, index);
+                self.settle(index);
+            }
+        }
+        self.time_wait.expire(now);
+    }
+
+    /// Ends a turn: seals what was written, and sends data and ACKs.
+    #[inline]
+    pub fn flush(&mut self) {
+        self.relieve_pressure();
+        for _ in 0..self.table.queue_len(Queue::Backlogged) {
+            if self.cx.link.transmit_room() == 0 {
+                break;
+            }
+            if let Some(index) = self.table.dequeue(Queue::Backlogged) {
+                self.service(index);
+            }
+        }
+        while let Some(index) = self.table.dequeue(Queue::Dirty) {
+            self.service(index);
+        }
+        while let Some(flow) = self.cx.ip.next_unreachable() {
+            self.on_report(&flow, |tcb, _| tcb.on_unreachable());
+        }
+    }
+
+    /// When the stack next needs a turn, if no frame and no key agreement arrives before, and it is
+    /// not [backlogged](Self::is_backlogged).
+    pub fn deadline(&self) -> Instant {
+        let waking = self.table.queue_len(Queue::Starved) > 0 && self.cx.pool_above(1);
+        if self.table.queue_len(Queue::Dirty) > 0 || waking {
+            return self.cx.now;
+        }
+        let timers = self.wheel.next_deadline().min(self.cx.ip.deadline());
+        timers.min(self.time_wait.deadline()).min(self.sweep_at)
+    }
+
+    /// Whether something waits for room in the device's ring or pool.
+    pub fn is_backlogged(&self) -> bool {
+        self.table.queue_len(Queue::Backlogged) > 0
+    }
+
+    /// Whether [`next_event`](Self::next_event) may have something.
+    pub fn has_events(&self) -> bool {
+        !self.acceptable.is_empty() || self.table.queue_len(Queue::News) > 0
+    }
+
+    /// Whether a lasting connection has had traffic since the last call. Handshakes yield to those.
+    #[inline]
+    pub fn take_busy(&mut self) -> bool {
+        std::mem::take(&mut self.busy)
+    }
+
+    /// Resets every connection, as before the process exits.
+    pub fn abort_all(&mut self) {
+        self.listeners.clear();
+        self.acceptable.clear();
+        for index in self
+            .table
+            .iter()
+            .map(|(index, _)| index)
+            .collect::<Vec<_>>()
+        {
+            self.destroy(index);
+        }
+    }
+
+    /// The device.
+    pub fn link(&self) -> &L {
+        &self.cx.link
+    }
+
+    /// The device, for receiving and flushing.
+    #[inline]
+    pub fn link_mut(&mut self) -> &mut L {
+        &mut self.cx.link
+    }
+
+    /// The layer below TCP.
+    pub fn interface(&self) -> &Interface {
+        &self.cx.ip
+    }
+
+    /// The layer below TCP, for announcing its addresses.
+    pub fn interface_mut(&mut self) -> &mut Interface {
+        &mut self.cx.ip
+    }
+
+    /// The source of keys.
+    #[inline]
+    pub fn keys_mut(&mut self) -> &mut K {
+        &mut self.keys.service
+    }
+
+    /// What has become of the connections.
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// What TCP has done.
+    pub fn tcp_counters(&self) -> &tcp::Counters {
+        &self.cx.counters
+    }
+
+    /// What the stack holds now.
+    pub fn usage(&self) -> Usage {
+        Usage {
+            connections: self.table.len(),
+            half_open: self.half_open.len(),
+            time_wait: self.time_wait.len(),
+            receive_memory: self.memory,
+            expanded_keys: self.keys.cache.in_use(),
+        }
+    }
+
+    #[inline]
+    fn hash(&self, flow: &Flow) -> u32 {
+        self.hash_key.of(flow, 0) as u32
+    }
+}

@@ -1,0 +1,256 @@
+//! The settings that an application gives a listener or a connection.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use enoline_crypto::Cipher;
+use ipnet::IpNet;
+
+use super::Error;
+use crate::address::Address;
+use crate::congestion::Algorithm;
+use crate::eno::{Awareness, Mode, Policy, PrefixMap, Tep};
+use crate::tcp::{self, EcnMode, KeepAlive};
+
+/// The smallest send or receive buffer.
+const MIN_BUFFER: usize = 4 << 10;
+/// The largest, which is the most that window scaling can express.
+const MAX_BUFFER: usize = 1 << 30;
+
+/// The settings of a listener, which its connections inherit, or of an outgoing connection.
+///
+/// Start from [`Options::new`] and chain the methods that change a default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    tcp: tcp::Options,
+    policy: Policy,
+    peers: Vec<(IpNet, Policy)>,
+    backlog: usize,
+    local: Option<SocketAddr>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            tcp: tcp::Options::default(),
+            policy: Policy::default(),
+            peers: Vec::new(),
+            backlog: 16_384,
+            local: None,
+        }
+    }
+}
+
+/// Encryption.
+impl Options {
+    /// The defaults: encrypt where the peer can, with resumption, over CUBIC.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether to encrypt. The default is to prefer it.
+    pub fn encryption(mut self, mode: Mode) -> Self {
+        self.policy.mode = mode;
+        self
+    }
+
+    /// The encryption protocols to accept, best first; the listener's order decides. The default
+    /// is all four of tcpcrypt's, led by X25519.
+    pub fn teps(mut self, teps: impl IntoIterator<Item = Tep>) -> Self {
+        self.policy.teps = distinct(teps);
+        self
+    }
+
+    /// The ciphers to accept, best first; the listener's order decides. The default is all three,
+    /// led by AES-128-GCM where the CPU has AES.
+    pub fn ciphers(mut self, ciphers: impl IntoIterator<Item = Cipher>) -> Self {
+        self.policy.ciphers = distinct(ciphers);
+        self
+    }
+
+    /// Takes ENO's role B in an outgoing connection. A simultaneous open is encrypted only if
+    /// exactly one end does.
+    pub fn passive_role(mut self, on: bool) -> Self {
+        self.policy.passive_role = on;
+        self
+    }
+
+    /// Sets ENO's application-aware bit, which is off by default.
+    pub fn awareness(mut self, awareness: Awareness) -> Self {
+        self.policy.awareness = awareness;
+        self
+    }
+
+    /// Whether to propose and accept resumption. It is on by default.
+    pub fn resume(mut self, on: bool) -> Self {
+        self.policy.no_resume = !on;
+        self
+    }
+
+    /// Whether to leave a secret in the cache for a later connection. It is on by default.
+    pub fn cache(mut self, on: bool) -> Self {
+        self.policy.no_cache = !on;
+        self
+    }
+
+    /// The random bytes in a resumption's nonce, from 0 to the default of 8. Fewer are safe only
+    /// where the process is never cloned or rolled back, as a virtual machine can be.
+    pub fn resumption_nonce_len(mut self, len: u8) -> Self {
+        self.policy.nonce_len = len;
+        self
+    }
+
+    /// Rekeys after a key has sealed this many bytes: 16 GiB by default, and 64 GiB at most.
+    pub fn rekey_bytes(mut self, bytes: u64) -> Self {
+        self.policy.rekey_bytes = bytes;
+        self
+    }
+
+    /// Rekeys this long after a key first protects data: an hour by default.
+    pub fn rekey_interval(mut self, interval: Duration) -> Self {
+        self.policy.rekey_interval = interval.into();
+        self
+    }
+
+    /// Uses the encryption settings of `other` for peers in `prefix`. The longest prefix wins.
+    pub fn encryption_for(mut self, prefix: IpNet, other: &Self) -> Self {
+        self.peers.push((prefix, other.policy.clone()));
+        self
+    }
+}
+
+/// TCP.
+impl Options {
+    /// The congestion controller. The default is CUBIC.
+    pub fn congestion(mut self, algorithm: Algorithm) -> Self {
+        self.tcp.congestion = algorithm;
+        self
+    }
+
+    /// Whether to spread each window over its round trip. It is on by default, and always with BBR.
+    pub fn pacing(mut self, on: bool) -> Self {
+        self.tcp.pacing = on;
+        self
+    }
+
+    /// When to use explicit congestion notification. The default is when the peer asks.
+    pub fn ecn(mut self, mode: EcnMode) -> Self {
+        self.tcp.ecn = mode;
+        self
+    }
+
+    /// Whether a short segment waits while another is unacknowledged. It is off by default; the
+    /// writes of one turn share segments either way.
+    pub fn nagle(mut self, on: bool) -> Self {
+        self.tcp.nagle = on;
+        self
+    }
+
+    /// The most that the receive window grows to: 32 MiB by default, held to 4 KiB–1 GiB.
+    pub fn receive_buffer(mut self, bytes: usize) -> Self {
+        self.tcp.receive_buffer = bytes.clamp(MIN_BUFFER, MAX_BUFFER) as u32;
+        self
+    }
+
+    /// The most packet memory that unacknowledged data pins: 48 MiB by default, held to
+    /// 4 KiB–1 GiB.
+    pub fn send_buffer(mut self, bytes: usize) -> Self {
+        self.tcp.send_buffer = bytes.clamp(MIN_BUFFER, MAX_BUFFER) as u32;
+        self
+    }
+
+    /// How long an outgoing connection waits for an answer to its SYN: 3 minutes by default.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.tcp.connect_timeout = timeout.into();
+        self
+    }
+
+    /// How long data may stay unacknowledged, or wait behind a shut window. By default the first
+    /// may last 15 minutes, and the second for as long as the peer answers probes.
+    pub fn user_timeout(mut self, timeout: Duration) -> Self {
+        self.tcp.user_timeout = Some(timeout.into());
+        self
+    }
+
+    /// Probes a peer that has been silent for `idle`, and gives up when `probes` probes, `interval`
+    /// apart, go unanswered. Both times are at least a millisecond. It is off by default.
+    pub fn keep_alive(mut self, idle: Duration, interval: Duration, probes: u8) -> Self {
+        let least = Duration::from_millis(1);
+        self.tcp.keep_alive = Some(KeepAlive {
+            idle: idle.max(least).into(),
+            interval: interval.max(least).into(),
+            probes: probes.max(1),
+        });
+        self
+    }
+
+    /// Resets a connection that has not finished this long after its socket was closed. By default
+    /// it goes on for as long as it makes progress.
+    pub fn linger(mut self, limit: Duration) -> Self {
+        self.tcp.linger = Some(limit.into());
+        self
+    }
+
+    /// How many connections may wait to be accepted before SYNs are dropped: 16,384 by default.
+    pub fn backlog(mut self, connections: usize) -> Self {
+        self.backlog = connections.max(1);
+        self
+    }
+
+    /// The local address of an outgoing connection. With port 0 the engine picks the port.
+    pub fn local_address(mut self, address: SocketAddr) -> Self {
+        self.local = Some(address);
+        self
+    }
+}
+
+fn distinct<T: PartialEq, const N: usize>(
+    items: impl IntoIterator<Item = T>,
+) -> arrayvec::ArrayVec<T, N> {
+    let mut list = arrayvec::ArrayVec::new();
+    for item in items {
+        if !list.contains(&item) {
+            list.push(item);
+        }
+    }
+    list
+}
+
+/// [`Options`], checked and in the form that connections share.
+pub(super) struct Settings {
+    pub source: Options,
+    pub tcp: Rc<tcp::Options>,
+    policy: Rc<Policy>,
+    peers: PrefixMap<Rc<Policy>>,
+}
+
+impl Settings {
+    pub fn new(options: &Options) -> Result<Rc<Self>, Error> {
+        let checked = |policy: &Policy| match policy.validate() {
+            Ok(()) => Ok(Rc::new(policy.clone())),
+            Err(error) => Err(Error::BadOptions(error)),
+        };
+        let peers = options.peers.iter();
+        Ok(Rc::new(Self {
+            source: options.clone(),
+            tcp: Rc::new(options.tcp.clone()),
+            policy: checked(&options.policy)?,
+            peers: (peers.map(|(prefix, policy)| Ok((*prefix, checked(policy)?))))
+                .collect::<Result<_, Error>>()?,
+        }))
+    }
+
+    pub fn policy(&self, peer: Address) -> &Rc<Policy> {
+        self.peers.get(peer).unwrap_or(&self.policy)
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.source.backlog
+    }
+
+    pub fn local(&self) -> Option<SocketAddr> {
+        self.source.local
+    }
+}

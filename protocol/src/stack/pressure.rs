@@ -1,0 +1,92 @@
+//! What the stack does when buffers or memory run short.
+
+use super::Stack;
+use super::connection::{Connection, Stage};
+use super::table::Queue;
+use crate::link::Link;
+use crate::tcp::DropReason;
+use crate::tcpcrypt::KeyService;
+use crate::time::{Instant, Span};
+
+/// How often the connections are searched for stalled ones while a shortage lasts.
+const SWEEP_INTERVAL: Span = Span::from_secs(1);
+/// A connection that has made progress within this time is never reset for others' sake.
+const STALL: Span = Span::from_secs(10);
+/// How many starved writers are woken in one turn.
+const WAKES_PER_TURN: usize = 64;
+
+impl<L: Link, K: KeyService + 'static> Stack<L, K> {
+    /// New connections are what gives way at a limit.
+    pub(super) fn room_for_connection(&self) -> Result<(), DropReason> {
+        if self.table.len() >= self.limits.connections {
+            Err(DropReason::ConnectionLimit)
+        } else if self.cx.memory_tight || !self.cx.pool_above(1) {
+            Err(DropReason::OutOfMemory)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Wakes the writers that waited for the pool, and watches for a shortage that lasts.
+    #[inline]
+    pub(super) fn relieve_pressure(&mut self) {
+        if self.table.queue_len(Queue::Starved) > 0 && self.cx.pool_above(1) {
+            for _ in 0..WAKES_PER_TURN {
+                if let Some(index) = self.table.dequeue(Queue::Starved) {
+                    self.table.enqueue(Queue::Dirty, index);
+                }
+            }
+        }
+        if self.cx.pool_above(2) && !self.cx.memory_tight {
+            self.sweep_at = Instant::NEVER;
+        } else if self.sweep_at == Instant::NEVER {
+            self.sweep_at = self.cx.now + SWEEP_INTERVAL;
+        } else if self.cx.now >= self.sweep_at {
+            self.sweep_at = self.cx.now + SWEEP_INTERVAL;
+            self.sweep();
+        }
+    }
+
+    /// Resets the longest-stalled holders of what is short, until a quarter of it is free.
+    #[cold]
+    fn sweep(&mut self) {
+        if !self.cx.pool_above(2) {
+            let since =
+                |c: &Connection<L>| c.tcb.stalled_since().filter(|_| c.tcb.buffers_held() > 0);
+            self.evict(since, |stack| stack.cx.pool_above(4));
+        }
+        if self.cx.memory_tight {
+            let since = |c: &Connection<L>| {
+                (c.charged > 0 && c.stage != Stage::Ended).then_some(c.charged_at)
+            };
+            self.evict(since, |stack| {
+                stack.memory <= stack.limits.receive_memory / 4 * 3
+            });
+        }
+    }
+
+    fn evict(
+        &mut self,
+        since: impl Fn(&Connection<L>) -> Option<Instant>,
+        enough: impl Fn(&Self) -> bool,
+    ) {
+        let holders = self
+            .table
+            .iter()
+            .filter_map(|(index, c)| Some((since(c)?, index)));
+        let mut stalled: Vec<_> = holders
+            .filter(|&(since, _)| self.cx.now - since >= STALL)
+            .collect();
+        stalled.sort_unstable();
+        for (_, index) in stalled {
+            if enough(self) {
+                return;
+            }
+            if let Some(connection) = self.table.at(index) {
+                self.counters.evicted += 1;
+                connection.evict(&mut self.cx);
+                self.settle(index);
+            }
+        }
+    }
+}

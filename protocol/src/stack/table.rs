@@ -1,0 +1,177 @@
+//! Where connections live, and how a flow or a handle finds one.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashTable;
+
+use super::Socket;
+use super::connection::{Connection, Stage};
+use crate::address::Flow;
+use crate::link::Link;
+
+/// The queues that a connection can wait in, once each.
+#[derive(Clone, Copy)]
+pub enum Queue {
+    /// It may have something to send.
+    Dirty,
+    /// It has something to send, and the device had no room.
+    Backlogged,
+    /// Its writer waits for the pool.
+    Starved,
+    /// It has events for the application.
+    News,
+}
+
+/// All of a stack's connections.
+pub struct Table<L: Link> {
+    slots: Vec<Slot<L>>,
+    /// The most recently freed slot is used first, since it is still in the cache.
+    free: Vec<u32>,
+    /// Slot and hash of each connection that has not ended.
+    flows: HashTable<(u32, u32)>,
+    queues: [VecDeque<u32>; 4],
+    /// The slot that was found last: a burst often belongs to one flow.
+    last: u32,
+}
+
+struct Slot<L: Link> {
+    generation: u32,
+    /// A bit for each [`Queue`] that holds this slot. The mark outlasts a connection, as the entry
+    /// does, so no queue grows beyond the table.
+    queued: u8,
+    connection: Option<Connection<L>>,
+}
+
+impl<L: Link> Table<L> {
+    pub fn new() -> Self {
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            flows: HashTable::new(),
+            queues: Default::default(),
+            last: 0,
+        }
+    }
+
+    /// Connections, the ended ones whose sockets are open included.
+    pub fn len(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
+    /// Adds a connection whose flow has this `hash` and is not in the table.
+    #[inline]
+    pub fn insert(&mut self, hash: u32, connection: Connection<L>) -> Socket {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(Slot {
+                generation: 0,
+                queued: 0,
+                connection: None,
+            });
+            self.slots.len() as u32 - 1
+        });
+        self.flows
+            .insert_unique(widen(hash), (index, hash), |&(_, hash)| widen(hash));
+        self.slots[index as usize].connection = Some(connection);
+        self.socket(index)
+    }
+
+    /// Stops a connection from being found by its flow.
+    pub fn unlink(&mut self, hash: u32, index: u32) {
+        if let Ok(entry) = self.flows.find_entry(widen(hash), |entry| entry.0 == index) {
+            entry.remove();
+        }
+    }
+
+    /// Frees an unlinked connection, which makes its handle stale.
+    pub fn remove(&mut self, index: u32) {
+        let slot = &mut self.slots[index as usize];
+        slot.connection = None;
+        slot.generation = slot.generation.wrapping_add(1);
+        self.free.push(index);
+    }
+
+    /// The slot that was found last, if it has this flow.
+    #[inline]
+    pub fn find_again(&self, flow: &Flow) -> Option<u32> {
+        let connection = self.slots.get(self.last as usize)?.connection.as_ref()?;
+        (connection.tcb.flow() == flow && connection.stage != Stage::Ended).then_some(self.last)
+    }
+
+    #[inline]
+    pub fn find(&mut self, hash: u32, flow: &Flow) -> Option<u32> {
+        let matches = |&(index, entry_hash): &(u32, u32)| {
+            let connection = &self.slots[index as usize].connection;
+            entry_hash == hash && connection.as_ref().is_some_and(|c| c.tcb.flow() == flow)
+        };
+        self.last = self.flows.find(widen(hash), matches)?.0;
+        Some(self.last)
+    }
+
+    #[inline]
+    pub fn at(&mut self, index: u32) -> Option<&mut Connection<L>> {
+        self.slots[index as usize].connection.as_mut()
+    }
+
+    #[inline]
+    pub fn get(&self, socket: Socket) -> Option<&Connection<L>> {
+        let slot = self.slots.get(socket.index())?;
+        slot.connection
+            .as_ref()
+            .filter(|_| slot.generation == socket.generation)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, socket: Socket) -> Option<&mut Connection<L>> {
+        let slot = self.slots.get_mut(socket.index())?;
+        slot.connection
+            .as_mut()
+            .filter(|_| slot.generation == socket.generation)
+    }
+
+    #[inline]
+    pub fn socket(&self, index: u32) -> Socket {
+        Socket {
+            index,
+            generation: self.slots[index as usize].generation,
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u32, &Connection<L>)> {
+        (0..)
+            .zip(&self.slots)
+            .filter_map(|(index, slot)| Some((index, slot.connection.as_ref()?)))
+    }
+
+    /// Adds a slot to the back of `queue`, unless it is in it.
+    #[inline]
+    pub fn enqueue(&mut self, queue: Queue, index: u32) {
+        let (queued, bit) = (&mut self.slots[index as usize].queued, 1 << queue as u8);
+        if *queued & bit == 0 {
+            *queued |= bit;
+            self.queues[queue as usize].push_back(index);
+        }
+    }
+
+    #[inline]
+    pub fn front(&self, queue: Queue) -> Option<u32> {
+        self.queues[queue as usize].front().copied()
+    }
+
+    #[inline]
+    pub fn dequeue(&mut self, queue: Queue) -> Option<u32> {
+        let index = self.queues[queue as usize].pop_front()?;
+        self.slots[index as usize].queued &= !(1 << queue as u8);
+        Some(index)
+    }
+
+    #[inline]
+    pub fn queue_len(&self, queue: Queue) -> usize {
+        self.queues[queue as usize].len()
+    }
+}
+
+/// The hash table takes its bucket from the low bits and its tag from the high ones.
+#[inline]
+pub fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}

@@ -1,0 +1,98 @@
+//! What all of a stack's connections share: the time, the way out, and the buffer pool's rules.
+
+use super::Counters;
+use crate::address::Flow;
+use crate::chunk::Chunk;
+use crate::ip::{Ecn, Interface, Path};
+use crate::link::{Buffer, Link};
+use crate::time::Instant;
+use crate::wire::tcp::{Flags, Header};
+
+/// The surroundings of a connection.
+pub struct Context<L: Link> {
+    /// The time of this turn.
+    pub now: Instant,
+    /// The device.
+    pub link: L,
+    /// The layer below.
+    pub ip: Interface,
+    /// What TCP has done.
+    pub counters: Counters,
+    /// Whether receive memory is at its limit.
+    pub memory_tight: bool,
+    pool_size: usize,
+}
+
+impl<L: Link> Context<L> {
+    /// Surroundings on `link`, whose pool is full.
+    pub fn new(link: L, ip: Interface, now: Instant) -> Self {
+        Self {
+            now,
+            pool_size: link.free_buffers(),
+            link,
+            ip,
+            counters: Counters::default(),
+            memory_tight: false,
+        }
+    }
+
+    /// Whether more than `sixteenths` of the pool is free.
+    #[inline]
+    pub fn pool_above(&self, sixteenths: usize) -> bool {
+        self.link.free_buffers() * 16 > self.pool_size * sixteenths
+    }
+
+    /// A buffer to keep, unless only the reserve for ACKs, resets and retransmissions is left.
+    #[inline]
+    pub fn allocate_above_reserve(&mut self) -> Option<L::Buffer> {
+        self.pool_above(1).then(|| self.link.allocate())?
+    }
+
+    /// Whether `chunk` may stay in its buffer while it waits behind `queued` others.
+    ///
+    /// Half of the pool is kept from received data, which can always move to the heap. A buffer
+    /// that is mostly empty is kept only at the head of a queue, where it is about to be read.
+    #[inline]
+    pub fn may_keep(&self, chunk: &Chunk<L::Buffer>, queued: usize) -> bool {
+        match chunk {
+            Chunk::Pooled(buffer) => {
+                (queued < 4 || buffer.len() * 2 >= buffer.capacity())
+                    && buffer.capacity() <= self.link.buffer_size()
+                    && self.pool_above(8)
+            }
+            Chunk::Spilled(_) => chunk.len() * 2 >= chunk.footprint(),
+        }
+    }
+
+    /// Sends a segment with no data. False if the pool is empty.
+    #[inline]
+    pub fn send_header(&mut self, flow: &Flow, path: &mut Path, header: &Header) -> bool {
+        let Some(mut buffer) = self.link.allocate() else {
+            return false;
+        };
+        header.emit(buffer.prepend(header.encoded_len()));
+        self.counters.resets += u64::from(header.has(Flags::RST));
+        self.ip
+            .send_tcp(&mut self.link, self.now, flow, path, Ecn::NotEct, buffer);
+        true
+    }
+}
+
+/// A header from our end of `flow`, with no options.
+#[inline(always)]
+pub fn header_for(flow: &Flow, flags: Flags, seq: u32, ack: u32) -> Header {
+    Header {
+        source_port: flow.local_port,
+        destination_port: flow.remote_port,
+        seq,
+        ack,
+        flags,
+        ..Header::default()
+    }
+}
+
+/// The timestamp clock, which ticks each millisecond from a keyed `offset` (RFC 7323 §5.4, §7.1).
+#[inline]
+pub fn timestamp(at: Instant, offset: u32) -> u32 {
+    ((at.as_nanos() / 1_000_000) as u32).wrapping_add(offset)
+}

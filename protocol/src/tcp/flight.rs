@@ -1,0 +1,153 @@
+//! The retransmission queue: segments sent and not yet acknowledged.
+
+use std::collections::VecDeque;
+
+use super::Seq;
+use crate::congestion::Stamp;
+use crate::time::Instant;
+
+/// One transmitted segment.
+#[derive(Clone, Debug)]
+pub struct Sent<F> {
+    pub start: Seq,
+    /// Sequence numbers taken, the FIN's included.
+    pub len: u32,
+    /// The frame as first sent, shared with the device. A lone FIN has none.
+    pub frame: Option<F>,
+    /// How far before the frame's end this segment's data begins.
+    pub from_end: u16,
+    pub fin: bool,
+    pub resent: bool,
+    pub status: Status,
+    pub sent_at: Instant,
+    pub stamp: Stamp,
+}
+
+/// What the sender believes has become of a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    InFlight,
+    /// Waiting to be sent again.
+    Lost,
+    Sacked,
+}
+
+impl<F: AsRef<[u8]>> Sent<F> {
+    #[inline]
+    pub fn end(&self) -> Seq {
+        self.start + self.len
+    }
+
+    #[inline]
+    pub fn data_len(&self) -> u32 {
+        self.len - u32::from(self.fin)
+    }
+
+    pub fn data(&self) -> &[u8] {
+        let frame = self.frame.as_ref().map_or(&[][..], F::as_ref);
+        &frame[frame.len() - usize::from(self.from_end)..][..self.data_len() as usize]
+    }
+
+    fn advance(&mut self, len: u32) {
+        self.start += len;
+        self.len -= len;
+        self.from_end -= len as u16;
+    }
+}
+
+/// The segments from SND.UNA to SND.NXT, in order and with no gaps.
+#[derive(Debug)]
+pub struct Flight<F> {
+    segments: VecDeque<Sent<F>>,
+    /// Sequence numbers in each [`Status`].
+    totals: [u32; 3],
+}
+
+impl<F: AsRef<[u8]> + Clone> Flight<F> {
+    pub fn new() -> Self {
+        Self {
+            segments: VecDeque::new(),
+            totals: [0; 3],
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.segments.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.segments.is_empty()
+    }
+
+    /// The sequence numbers that have this status.
+    #[inline]
+    pub fn total(&self, status: Status) -> u32 {
+        self.totals[status as usize]
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&Sent<F>> {
+        self.segments.get(index)
+    }
+
+    /// The index of the first segment that ends after `seq`.
+    pub fn index_of(&self, seq: Seq) -> usize {
+        self.segments.partition_point(|sent| sent.end() <= seq)
+    }
+
+    /// The segment that ends at `end`. Its end names a segment, since trimming moves its start.
+    pub fn ending_at(&self, end: Seq) -> Option<(usize, &Sent<F>)> {
+        let index = self.segments.partition_point(|sent| sent.end() < end);
+        let sent = self.segments.get(index).filter(|sent| sent.end() == end)?;
+        Some((index, sent))
+    }
+
+    #[inline]
+    pub fn push(&mut self, sent: Sent<F>) {
+        self.totals[sent.status as usize] += sent.len;
+        self.segments.push_back(sent);
+    }
+
+    /// Removes everything before `ack`. `delivered` sees each segment that had not been SACKed,
+    /// with the number of its bytes that this covers.
+    #[inline]
+    pub fn acknowledge(&mut self, ack: Seq, mut delivered: impl FnMut(&Sent<F>, u32)) {
+        while let Some(sent) = self.segments.front_mut().filter(|sent| sent.start < ack) {
+            let covered = sent.len.min(ack - sent.start);
+            self.totals[sent.status as usize] -= covered;
+            if sent.status != Status::Sacked {
+                delivered(sent, covered);
+            }
+            if covered < sent.len {
+                return sent.advance(covered);
+            }
+            self.segments.pop_front();
+        }
+    }
+
+    pub fn set_status(&mut self, index: usize, status: Status) -> &mut Sent<F> {
+        let sent = &mut self.segments[index];
+        self.totals[sent.status as usize] -= sent.len;
+        self.totals[status as usize] += sent.len;
+        sent.status = status;
+        sent
+    }
+
+    /// Cuts a segment after `len` data bytes, of which it has more. Both parts share its frame.
+    pub fn split(&mut self, index: usize, len: u32) {
+        let head = Sent {
+            len,
+            fin: false,
+            ..self.segments[index].clone()
+        };
+        self.segments[index].advance(len);
+        self.segments.insert(index, head);
+    }
+
+    /// Gives back the memory that a burst of data left behind.
+    pub fn shrink(&mut self) {
+        self.segments.shrink_to_fit();
+    }
+}
