@@ -1,3 +1,14 @@
 //! DPDK ports and the per-core engine.
 
+mod config;
+mod cpus;
 pub mod dpdk;
+mod engine;
+mod error;
+mod launch;
+
+pub use config::Config;
+pub use cpus::allowed as allowed_cpus;
+pub use engine::Engine;
+pub use error::StartError;
+pub use launch::run;

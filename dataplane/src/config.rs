@@ -1,0 +1,112 @@
+//! The settings of a process's port and engines.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use enoline_protocol::ip::{self, IpNet};
+use enoline_protocol::stack::Limits;
+
+use crate::dpdk::{Device, EalConfig, PortConfig};
+
+/// What engines start from. Make one with [`Config::new`], then set the fields that you need.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The device.
+    pub device: Device,
+    /// Our addresses, each with its network's prefix length.
+    pub addresses: Vec<IpNet>,
+    /// The default gateway of each family.
+    pub gateways: Vec<IpAddr>,
+    /// Static routes: a prefix with its gateway, or with none if it is on the link.
+    pub routes: Vec<(IpNet, Option<IpAddr>)>,
+    /// Prefixes that are ours entirely. Outgoing connections are spread over their addresses.
+    pub sources: Vec<IpNet>,
+    /// The CPU of each engine. If empty, one engine runs on a CPU that no other engine has.
+    pub cores: Vec<usize>,
+    /// A CPU for the control thread. Without one it shares the CPUs that have no engine, and if
+    /// there are fewer than two of those, the engines do its work between their turns.
+    pub control_core: Option<usize>,
+    /// Whether an idle engine keeps polling instead of taking short sleeps.
+    pub spin: bool,
+    /// Packet buffers for each engine, at least 4,096. By default they fill 64 MiB.
+    pub buffers: Option<u32>,
+    /// The most that each engine holds.
+    pub limits: Limits,
+    /// How long one ephemeral key serves all the exchanges that find the pool of keys empty: 1 s by
+    /// default, 120 s at most, and zero for never.
+    pub key_reuse: Duration,
+    /// The most chains of session secrets that are cached: 262,144 by default.
+    pub cache_size: usize,
+    /// How long a chain lasts after its key exchange: 8 hours by default.
+    pub cache_lifetime: Duration,
+    /// Whether the process may dump core, which would write keys to disk.
+    pub core_dumps: bool,
+    /// More arguments for DPDK's EAL, quoted as in a shell.
+    pub eal: String,
+    /// Whether DPDK's messages go to stderr.
+    pub verbose: bool,
+}
+
+impl Config {
+    /// One engine on `device`, with one address.
+    pub fn new(device: Device, address: IpNet) -> Self {
+        let keys = enoline_control::Config::default();
+        Self {
+            device,
+            addresses: vec![address],
+            gateways: Vec::new(),
+            routes: Vec::new(),
+            sources: Vec::new(),
+            cores: Vec::new(),
+            control_core: None,
+            spin: false,
+            buffers: None,
+            limits: Limits::default(),
+            key_reuse: keys.key_reuse.into(),
+            cache_size: keys.cache_size,
+            cache_lifetime: keys.chain_lifetime.into(),
+            core_dumps: false,
+            eal: String::new(),
+            verbose: false,
+        }
+    }
+
+    pub(crate) fn eal(&self) -> EalConfig {
+        EalConfig {
+            arguments: self.eal.clone(),
+            verbose: self.verbose,
+        }
+    }
+
+    pub(crate) fn port(&self) -> PortConfig {
+        PortConfig {
+            buffers: self.buffers,
+            ..PortConfig::default()
+        }
+    }
+
+    pub(crate) fn interface(&self, mac: [u8; 6], mtu: u16) -> Result<ip::Config, ip::ConfigError> {
+        let routes = self.routes.iter();
+        let config = ip::Config {
+            mac,
+            mtu,
+            vlan: None,
+            addresses: self.addresses.clone(),
+            gateways: self.gateways.clone(),
+            routes: routes
+                .map(|&(prefix, gateway)| ip::Route { prefix, gateway })
+                .collect(),
+            sources: self.sources.clone(),
+        };
+        config.validate().map(|()| config)
+    }
+
+    pub(crate) fn keys(&self) -> enoline_control::Config {
+        let mut keys = enoline_control::Config::default();
+        keys.key_reuse = self.key_reuse.into();
+        keys.cache_size = self.cache_size;
+        keys.chain_lifetime = self.cache_lifetime.into();
+        keys
+    }
+}

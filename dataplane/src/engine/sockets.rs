@@ -1,0 +1,150 @@
+//! The socket calls, which an engine passes to its stack.
+
+use std::net::SocketAddr;
+
+use enoline_protocol::stack::{Error, Event, Info, Listener, Options, Session, Socket};
+
+use super::Engine;
+
+/// The socket calls.
+impl Engine {
+    /// The next event, if there is one. Take them all after each turn.
+    #[inline]
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.stack.next_event()
+    }
+
+    /// Listens on `port` at all of the engine's addresses.
+    #[inline]
+    pub fn listen(&mut self, port: u16, options: &Options) -> Result<Listener, Error> {
+        self.stack.listen(port, options)
+    }
+
+    /// Takes a connection whose handshakes are done, if one waits. It can be written to at once, and
+    /// [`Event::Readable`] follows if it has data.
+    #[inline]
+    pub fn accept(&mut self, listener: Listener) -> Option<Socket> {
+        self.stack.accept(listener)
+    }
+
+    /// Stops listening, and resets the connections that have not been accepted.
+    #[inline]
+    pub fn unlisten(&mut self, listener: Listener) {
+        self.stack.unlisten(listener);
+    }
+
+    /// Begins to connect. [`Event::Connected`] follows, or [`Event::Closed`] if it fails.
+    #[inline]
+    pub fn connect(&mut self, peer: SocketAddr, options: &Options) -> Result<Socket, Error> {
+        self.stack.connect(peer, options)
+    }
+
+    /// Copies received bytes to `out`, and says how many.
+    ///
+    /// Zero means the end of the stream, which on an encrypted connection is authenticated; a stream
+    /// that is cut short or altered gives an error instead. With nothing to read yet, it gives
+    /// [`Error::WouldBlock`].
+    #[inline]
+    pub fn read(&mut self, socket: Socket, out: &mut [u8]) -> Result<usize, Error> {
+        self.stack.read(socket, out)
+    }
+
+    /// As [`read`](Self::read) with no copy: takes up to `limit` bytes, and shows each run of them
+    /// to `visit` in the packet where it was opened.
+    #[inline]
+    pub fn read_with(
+        &mut self,
+        socket: Socket,
+        limit: usize,
+        visit: impl FnMut(&[u8]),
+    ) -> Result<usize, Error> {
+        self.stack.read_with(socket, limit, visit)
+    }
+
+    /// The next run of received bytes, without taking it. Empty at the end of the stream.
+    #[inline]
+    pub fn peek(&self, socket: Socket) -> Result<&[u8], Error> {
+        self.stack.peek(socket)
+    }
+
+    /// Takes as much of `data` as there is room for, and says how much. After a short write or
+    /// [`Error::WouldBlock`], [`Event::Writable`] follows. The writes of one turn share segments.
+    #[inline]
+    pub fn write(&mut self, socket: Socket, data: &[u8]) -> Result<usize, Error> {
+        self.stack.write(socket, data)
+    }
+
+    /// As [`write`](Self::write), but `fill` makes up to `len` bytes in the packets themselves. It
+    /// must overwrite the whole of each slice, which holds bytes of earlier packets.
+    #[inline]
+    pub fn write_with(
+        &mut self,
+        socket: Socket,
+        len: usize,
+        fill: impl FnMut(&mut [u8]),
+    ) -> Result<usize, Error> {
+        self.stack.write_with(socket, len, fill)
+    }
+
+    /// As [`write`](Self::write), and marks the data urgent. Only an encrypted connection can.
+    #[inline]
+    pub fn write_urgent(&mut self, socket: Socket, data: &[u8]) -> Result<usize, Error> {
+        self.stack.write_urgent(socket, data)
+    }
+
+    /// How many bytes are left to read up to and including the last urgent one; zero if none is.
+    #[inline]
+    pub fn urgent(&self, socket: Socket) -> Result<usize, Error> {
+        self.stack.urgent(socket)
+    }
+
+    /// Ends this side's stream after what has been written. Reading goes on.
+    #[inline]
+    pub fn shutdown(&mut self, socket: Socket) -> Result<(), Error> {
+        self.stack.shutdown(socket)
+    }
+
+    /// Gives up the socket. What has been written is still delivered, unless the peer has sent or
+    /// goes on to send data that nobody reads: that resets the connection.
+    #[inline]
+    pub fn close(&mut self, socket: Socket) {
+        self.stack.close(socket);
+    }
+
+    /// Resets the connection and gives up the socket.
+    #[inline]
+    pub fn abort(&mut self, socket: Socket) {
+        self.stack.abort(socket);
+    }
+
+    /// How the connection ended: [`Error::WouldBlock`] until [`Event::Closed`].
+    #[inline]
+    pub fn outcome(&self, socket: Socket) -> Result<(), Error> {
+        self.stack.outcome(socket)
+    }
+
+    /// What an encrypted connection negotiated. A plain one gives [`Error::NotEncrypted`] with the
+    /// reason.
+    #[inline]
+    pub fn session(&self, socket: Socket) -> Result<Session, Error> {
+        self.stack.session(socket)
+    }
+
+    /// The connection's addresses and vital signs.
+    #[inline]
+    pub fn info(&self, socket: Socket) -> Result<Info, Error> {
+        self.stack.info(socket)
+    }
+
+    /// Moves both directions to new keys and wipes the old ones.
+    #[inline]
+    pub fn rekey(&mut self, socket: Socket) -> Result<(), Error> {
+        self.stack.rekey(socket)
+    }
+
+    /// Wipes the cached secrets that this connection came from or left, so that none is resumed.
+    #[inline]
+    pub fn forget_session(&mut self, socket: Socket) -> Result<(), Error> {
+        self.stack.forget_session(socket)
+    }
+}
