@@ -1,0 +1,120 @@
+//! `enoline connect`: joins stdin and stdout to a connection.
+
+mod relay;
+
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Context;
+use enoline::{Engine, Error, Event, Options, Socket};
+
+use super::console::note;
+use super::flags::values::{self, Parsed};
+use super::flags::{ConnectionFlags, PortFlags};
+use super::pipes::{Input, Output};
+use super::{launch, signals};
+use relay::{Patience, Relay};
+
+/// The arguments of `enoline connect`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The peer, such as 192.0.2.1:7 or [2001:db8::1]:7
+    #[arg(value_name = "IP:PORT", value_parser = values::peer)]
+    #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
+    peer: SocketAddr,
+    /// Give up on a peer that does not answer for this long; one that is merely idle is kept
+    #[arg(long, value_name = "TIME", default_value = "20s")]
+    #[arg(value_parser = values::positive_duration)]
+    timeout: Duration,
+    /// Once the peer has ended its stream, how long to wait for a silent stdin, or "forever"
+    /// [default: 0 for a terminal, otherwise 5s]
+    #[arg(long, value_name = "TIME", value_parser = wait)]
+    stdin_wait: Option<Duration>,
+    #[command(flatten)]
+    port: PortFlags,
+    #[command(flatten)]
+    connection: ConnectionFlags,
+}
+
+/// Succeeds only after a clean end of the peer's stream, with all of it written to stdout.
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let config = args.port.config();
+    let options = args.connection.options(args.timeout / 2);
+    let options = options.connect_timeout(args.timeout);
+    let interactive = io::stdin().is_terminal();
+    let usual_wait = Duration::from_secs(if interactive { 0 } else { 5 });
+    let patience = Patience {
+        peer: args.timeout,
+        stdin: args.stdin_wait.unwrap_or(usual_wait),
+        interactive,
+    };
+    let mut input = Input::stdin().context("cannot start a thread for stdin")?;
+    let mut output = Output::stdout().context("cannot start a thread for stdout")?;
+
+    let outcome = launch::on_this_thread(&config, |engine| {
+        launch::announce(&config, engine);
+        let socket = open(engine, args.peer, &options)?;
+        describe(engine, socket, args.peer);
+        let outcome = Relay::new(socket, &mut input, &mut output, patience).run(engine);
+        engine.abort(socket);
+        outcome
+    });
+    // What arrived before a failure is genuine, so it is written too.
+    if !outcome.as_ref().is_err_and(relay::is_stdout_failure) {
+        flush(&mut output)?;
+    }
+    outcome
+}
+
+/// Connects, and waits until the handshakes are over.
+pub fn open(engine: &mut Engine, peer: SocketAddr, options: &Options) -> anyhow::Result<Socket> {
+    let failed = || format!("cannot connect to {peer}");
+    let socket = engine.connect(peer, options).with_context(failed)?;
+    loop {
+        signals::check()?;
+        engine.wait();
+        while let Some(event) = engine.next_event() {
+            match event {
+                Event::Connected(_) => return Ok(socket),
+                Event::Closed(_) => {
+                    return engine.outcome(socket).map(|()| socket).context(failed());
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn describe(engine: &Engine, socket: Socket, peer: SocketAddr) {
+    match engine.session(socket) {
+        Ok(session) => {
+            let (tep, cipher) = (session.tep, session.cipher);
+            note!("connected to {peer}: tcpcrypt with {tep} and {cipher}");
+            note!("session ID: {}", session.id);
+        }
+        Err(Error::NotEncrypted(reason)) => {
+            note!("connected to {peer}: plain TCP");
+            note!("not encrypted, so no session ID: {reason}");
+        }
+        Err(error) => note!("no session ID: {error}"),
+    }
+}
+
+fn flush(output: &mut Output) -> anyhow::Result<()> {
+    output.end();
+    while !output.is_flushed() {
+        signals::check()?;
+        thread::sleep(Duration::from_millis(1));
+        output.advance().map_err(relay::stdout_failure)?;
+    }
+    Ok(())
+}
+
+fn wait(text: &str) -> Parsed<Duration> {
+    match text {
+        "forever" => Ok(Duration::MAX),
+        _ => values::duration(text),
+    }
+}

@@ -1,0 +1,8 @@
+//! The flags that several subcommands share.
+
+mod connection;
+mod port;
+pub mod values;
+
+pub use connection::ConnectionFlags;
+pub use port::PortFlags;

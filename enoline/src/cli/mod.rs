@@ -1,0 +1,85 @@
+//! The command line: its subcommands, and how their outcomes become messages and exit statuses.
+
+mod connect;
+mod console;
+mod flags;
+mod launch;
+mod pipes;
+mod serve;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+use enoline::StartError;
+
+use console::{note, one_line};
+
+/// The status after a wrong flag or value.
+const USAGE: u8 = 2;
+
+/// A kernel-bypass TCP endpoint that encrypts with TCP-ENO and tcpcrypt
+#[derive(Parser)]
+#[command(name = "enoline", bin_name = "enoline", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an echo, discard or HTTP service
+    Serve(serve::Args),
+    /// Join stdin and stdout to a connection, like netcat
+    Connect(connect::Args),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        signals::install()?;
+        match self {
+            Self::Serve(args) => serve::run(&args),
+            Self::Connect(args) => connect::run(&args),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    match Cli::try_parse().map(|cli| cli.command.run()) {
+        Ok(Ok(())) => ExitCode::SUCCESS,
+        Ok(Err(error)) => fail(&error),
+        Err(error) => refuse(&error),
+    }
+}
+
+fn fail(error: &anyhow::Error) -> ExitCode {
+    // What fails after a signal is the signal's doing.
+    if let Some(signal) = signals::received().or(error.downcast_ref().copied()) {
+        return signal.end_process();
+    }
+    note!("error: {}", one_line(&format!("{error:#}")));
+    let dpdk_output = error.downcast_ref().map_or("", StartError::dpdk_output);
+    dpdk_output.lines().for_each(|line| note!("  {line}"));
+    ExitCode::FAILURE
+}
+
+/// Folds clap's paragraphs into one line: the cause, then its tips or a pointer to the help.
+fn refuse(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.to_string();
+    let paragraphs = text.split("\n\n").map(str::trim);
+    let mut parts: Vec<_> = paragraphs
+        .filter(|part| !part.starts_with("Usage:") && !part.starts_with("For more information"))
+        .map(|part| part.trim_start_matches("tip: ").lines().map(str::trim))
+        .map(|lines| lines.collect::<Vec<_>>().join(" "))
+        .collect();
+    if error.kind() != ErrorKind::ValueValidation {
+        parts.push("see --help".into());
+    }
+    note!("{}", one_line(&parts.join("; ")));
+    ExitCode::from(USAGE)
+}
