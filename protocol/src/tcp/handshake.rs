@@ -276,6 +276,12 @@ impl<L: Link> Tcb<L> {
         send.edge = send.next + window;
         send.max_window = window;
         send.window_seq = self.receive.next.near(header.seq);
+        if let Some(timestamps) = header
+            .timestamps
+            .filter(|_| send.window_seq <= self.receive.acked)
+        {
+            self.recent_timestamp = timestamps.value;
+        }
         if syn {
             self.receive.ack_at = cx.now;
         }

@@ -41,7 +41,7 @@ impl<L: Link> Tcb<L> {
             return self.admit_control(cx, header, seq);
         }
         if let Some(reason) = self.unacceptable(cx.now, header, seq, len) {
-            return self.reject(cx, reason, seq, header.sequence_len(len));
+            return self.reject(cx, reason, header, header.sequence_len(len));
         }
         if self.state == State::SynReceived {
             return self.admit_in_syn_received(cx, header);
@@ -127,11 +127,20 @@ impl<L: Link> Tcb<L> {
     /// Data is always answered, since its sender is waiting to hear. Bare ACKs are answered
     /// sparingly, or two confused ends would answer each other for ever.
     #[cold]
-    fn reject(&mut self, cx: &mut Context<L>, reason: DropReason, seq: Seq, len: u32) -> Verdict {
-        if len == 0 || self.is_opening() {
+    fn reject(
+        &mut self,
+        cx: &mut Context<L>,
+        reason: DropReason,
+        header: &Header,
+        len: u32,
+    ) -> Verdict {
+        let seq = self.receive.next.near(header.seq);
+        // So is the sender of a keep-alive or window probe. Our answer cannot look like one.
+        let probe = seq + 1 == self.receive.next && header.ack == self.send.unacked.wire();
+        if (len == 0 && !probe) || self.is_opening() {
             return self.challenge(cx, reason);
         }
-        let repeated = seq + len <= self.receive.next;
+        let repeated = len > 0 && seq + len <= self.receive.next;
         self.send_ack(cx, repeated.then_some(seq..seq + len));
         Verdict::Drop(reason)
     }

@@ -94,10 +94,12 @@ impl<B: Buffer> Reassembly<B> {
             .collect();
         let skip = recent.clone();
         let others = self.runs.iter().map(|(&start, &end)| start..end);
+        let lone_fin = self.fin.filter(|&fin| self.run_touching(fin).is_none());
         let runs = recent
             .into_iter()
+            .chain(lone_fin.map(|fin| fin..fin))
             .chain(others.filter(move |run| !skip.contains(run)));
-        // Reporting the FIN too spares the peer from sending it again.
+        // Reporting the FIN too lets the peer see that the data before it was lost.
         runs.map(|run| run.start..run.end + u32::from(self.fin == Some(run.end)))
     }
 

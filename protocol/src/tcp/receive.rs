@@ -156,6 +156,8 @@ impl<L: Link> Tcb<L> {
             repeated = self.hold(cx, start, data, fin);
         } else {
             self.deliver_from(cx, data, fin, deliver);
+            // On a lossy path there may always be a gap.
+            self.tune_window(cx.now, header);
         }
         self.send_ack(cx, repeated);
     }

@@ -128,7 +128,7 @@ impl<L: Link> Connection<L> {
     /// and both windows open, so otherwise TCP's probe serves.
     fn keep_alive(&mut self, cx: &mut Context<L>, keep_alive: KeepAlive) {
         let windows_open = !self.tcb.peer_window_shut() && self.tcb.window_open();
-        let heard = self.tcb.heard_at() > self.timers.probed_at;
+        let heard = self.tcb.heard_at() >= self.timers.probed_at;
         let answered = match self.tcpcrypt() {
             Some(session) if self.timers.probed_by_rekey && windows_open => {
                 session.probe_answered()
