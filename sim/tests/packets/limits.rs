@@ -1,0 +1,105 @@
+//! At a limit, new work is refused and established connections go on.
+
+use crate::peer::*;
+
+#[test]
+fn connection_limit_refuses_both_kinds_of_open() {
+    let mut p = Peer::with(limits(|l| l.connections = 1), 64).listen(plain());
+    p.open(SYN);
+    p.next_port()
+        .send(SYN)
+        .silent()
+        .dropped(DropReason::ConnectionLimit, 1);
+    assert_eq!(p.try_connect(&plain()), Err(Error::Overloaded));
+    p.at.1 -= 1;
+    p.send(". 1:11 ack=1")
+        .read(10)
+        .write(10)
+        .expect(". 1:11 ack=11");
+}
+
+#[test]
+fn oldest_time_wait_makes_way() {
+    let mut p = Peer::with(limits(|l| l.time_wait = 2), 64).listen(plain());
+    for _ in 0..3 {
+        p.next_port().open(SYN);
+        p.close().expect("F. 1").send("F. 1 ack=2").expect(". 2");
+    }
+    p.holds(0, 2).send("F. 1 ack=2").expect(". 2 ack=2");
+}
+
+#[test]
+fn full_memory_refuses_opens_spares_readers_and_evicts_the_stalled() {
+    let mut p = Peer::with(limits(|l| l.receive_memory = 20_000), 256).listen(plain());
+    let reader = (p.open(SYN), p.at, p.stack_origin);
+    let hoarder = p.next_port().open(SYN);
+    for start in (1..30_000).step_by(1000) {
+        p.send(&format!(". {start}:{} ack=1", start + 1000)).take();
+    }
+    assert!((20_000..40_000).contains(&p.host.stack.usage().receive_memory));
+    assert!(p.info().unread < 20_000);
+    p.next_port().send(SYN).silent();
+    assert_eq!(p.try_connect(&plain()), Err(Error::Overloaded));
+
+    (p.socket, p.at, p.stack_origin) = (Some(reader.0), reader.1, reader.2);
+    for start in (1..12_000).step_by(1000) {
+        p.send(&format!(". {start}:{} ack=1", start + 1000))
+            .read(1000)
+            .wait(1000);
+    }
+    assert_eq!(p.host.stack.outcome(hoarder), Err(Error::Evicted));
+    p.is(State::Established).take();
+    p.at.1 += 9;
+    p.send(SYN).expect("S. 0");
+}
+
+#[test]
+fn stalled_sender_is_evicted_and_a_starved_writer_woken() {
+    let mut p = Peer::with(Limits::default(), 32).listen(plain());
+    let sockets: Vec<_> = (0..12).map(|_| p.next_port().open(SYN)).collect();
+    for &socket in &sockets[..11] {
+        while p.host.stack.write(socket, &[0; 1000]).is_ok() {}
+    }
+    assert_eq!(p.try_write(10), Err(Error::WouldBlock));
+    assert!(
+        !p.wait(9000)
+            .events()
+            .contains(&Event::Writable(sockets[11]))
+    );
+    assert!(
+        p.wait(3000)
+            .events()
+            .contains(&Event::Writable(sockets[11]))
+    );
+    let evicted = |&&socket: &&Socket| p.host.stack.outcome(socket) == Err(Error::Evicted);
+    assert!((1..4).contains(&sockets.iter().filter(evicted).count()));
+}
+
+#[test]
+fn tiny_segments_pin_few_buffers() {
+    let mut p = Peer::established();
+    for start in 1..=5000 {
+        p.send(&format!(". {start}:{} ack=1", start + 1));
+    }
+    assert!(p.host.stack.link().buffers_in_use() <= 4);
+    assert!(p.host.stack.usage().receive_memory < 20_000);
+    p.read(5000);
+}
+
+#[test]
+fn tiny_segments_beyond_a_gap_are_bounded_and_the_gap_can_still_be_filled() {
+    let mut p = Peer::established();
+    for start in (2..20_000).step_by(2) {
+        p.send(&format!(". {start}:{} ack=1", start + 1));
+    }
+    assert!(p.host.stack.usage().receive_memory < 330_000);
+    assert!(
+        p.host
+            .stack
+            .tcp_counters()
+            .drops
+            .get(DropReason::ReassemblyFull)
+            > 0
+    );
+    p.send(". 1:2 ack=1").read(2);
+}
