@@ -48,7 +48,10 @@ pub struct Host {
 
 impl Host {
     pub fn new(config: ip::Config, limits: Limits, pool: usize, seed: u8) -> Self {
-        let control = Control::simulated(Default::default(), [seed; 32]).unwrap();
+        // The default sizes would make setting up the slowest part of a run.
+        let mut sizes = enoline_control::Config::default();
+        (sizes.pool_size, sizes.queue_size, sizes.cache_size) = (4, 16, 16);
+        let control = Control::simulated(sizes, [seed; 32]).unwrap();
         let (link, now) = (
             MemoryLink::new(pool, 2048),
             Instant::ZERO + Span::from_secs(1),

@@ -32,6 +32,18 @@ fn answered_keep_alive_starts_the_idle_time_again() {
 }
 
 #[test]
+fn keep_alive_tells_a_dead_peer_from_a_slow_one_behind_a_shut_window() {
+    let mut p = keeping_alive(10_000, 1000);
+    p.window = 0;
+    p.send(". 1 ack=1").write(10);
+    for _ in 0..50 {
+        p.until_sent(10_002).take();
+        p.send(". 1 ack=1").is(State::Established);
+    }
+    p.wait(12_010).ended(Err(Error::TimedOut));
+}
+
+#[test]
 fn peers_keep_alives_are_all_answered_however_frequent() {
     let mut p = Peer::established();
     for _ in 0..5 {

@@ -110,18 +110,23 @@ impl<L: Link> Connection<L> {
         }
     }
 
-    /// While TCP waits for an ACK, its own timers watch the peer.
     #[inline]
     fn keep_alive_at(&self) -> Instant {
         match self.tcb.options().keep_alive {
             Some(keep_alive) if self.timers.probes > 0 => {
                 self.timers.probed_at + keep_alive.interval
             }
-            Some(keep_alive) if self.is_established() && self.tcb.stalled_since().is_none() => {
+            Some(keep_alive) if self.is_established() && !self.awaits_ack() => {
                 self.tcb.heard_at() + keep_alive.idle
             }
             _ => Instant::NEVER,
         }
+    }
+
+    /// Whether TCP's own timers watch the peer. Behind a shut window they are far too patient.
+    #[inline]
+    fn awaits_ack(&self) -> bool {
+        self.tcb.stalled_since().is_some() && !self.tcb.peer_window_shut()
     }
 
     /// RFC 8548 §3.9: a rekey draws an answer that only the peer can give. It needs both streams
