@@ -24,9 +24,6 @@ pub enum Fallback {
     /// [`PathMemory`](super::PathMemory) advised against ENO.
     #[error("the path to this peer recently dropped SYNs with TCP-ENO")]
     HostilePath,
-    /// The offer fits no SYN cookie, and there was no room to keep it.
-    #[error("the peer's uncommon TCP-ENO offer could not be kept during a SYN flood")]
-    SynFlood,
     /// The peer's SYN had no ENO option.
     #[error("the peer did not offer TCP-ENO, or the path removed it")]
     NotOffered,

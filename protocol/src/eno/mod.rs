@@ -7,12 +7,13 @@
 //! |---|---|---|
 //! | Opening | [`Negotiation::active`], or [`Negotiation::plain`] if [`PathMemory`] says so | [`Negotiation::passive`] |
 //! | Three SYNs unanswered | [`Negotiation::withdraw`] | |
+//! | A reset | [`Negotiation::on_refused`] | |
 //! | A SYN without ACK | [`Negotiation::on_syn`]: a simultaneous open | [`Negotiation::on_syn`]: a repeat |
 //! | The first acceptable ACK | [`Negotiation::on_syn_ack`], or as on the right | [`Negotiation::on_ack`] |
 //!
 //! The last row ends in an [`Agreement`], from which a [`Session`](crate::tcpcrypt::Session)
 //! starts, or in a [`Fallback`], which under [`Mode::Require`] means reset. After an agreement,
-//! each segment carries [`ACK_OPTION`] until a non-SYN segment has arrived (§4.6).
+//! each segment carries an empty option until a non-SYN segment has arrived (§4.6).
 //!
 //! A SYN cookie stores the [`Form`] of the offer, and [`Negotiation::from_form`] makes the answer
 //! both when the SYN arrives and when its ACK does. Other offers need state: those that
@@ -36,7 +37,7 @@ mod tests;
 pub use fallback::Fallback;
 pub use form::Form;
 pub use negotiation::{Agreement, Negotiation};
-pub use option::{ACK_OPTION, KIND, MAX_SYN_OPTION, SynOption};
+pub use option::{KIND, MAX_SYN_OPTION, SynOption};
 pub use path::PathMemory;
 pub use policy::{Awareness, MAX_CHOICES, MAX_NONCE_LEN, Mode, Policy, PolicyError};
 pub use prefix::PrefixMap;

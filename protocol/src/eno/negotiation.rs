@@ -12,8 +12,7 @@ use crate::time::Instant;
 
 type Nonce = ArrayVec<u8, { MAX_NONCE_LEN as usize }>;
 
-/// ENO's state from the first SYN to the first ACK. It holds no heap memory. The default one is
-/// plain TCP.
+/// ENO's state from the first SYN to the first ACK. The default one is plain TCP.
 #[derive(Debug)]
 pub struct Negotiation(State);
 
@@ -95,6 +94,16 @@ impl Negotiation {
             *self = Self::plain(Fallback::Unanswered);
         }
         allowed
+    }
+
+    /// Our SYN drew a reset. A proposal leaves room for few other TEPs, so a listener that requires
+    /// encryption may refuse it and yet take a fresh offer. Kept, the chain would fail every retry.
+    pub fn on_refused(&self, keys: &mut dyn KeyService) {
+        if let State::Offered(offer) = &self.0
+            && let Some(proposal) = &offer.proposal
+        {
+            keys.declined(proposal.ticket.chain);
+        }
     }
 
     /// A SYN without ACK arrived: a simultaneous open, or a repeat of the peer's first SYN.
@@ -217,7 +226,7 @@ impl Agreement {
 /// What a resumed session's keys come from.
 #[derive(Debug)]
 pub(crate) struct Resumption {
-    pub ticket: Ticket,
+    pub ticket: Box<Ticket>,
     /// `sn[i]`: the original A's nonce, then the original B's.
     pub session_nonce: ArrayVec<u8, { 2 * MAX_NONCE_LEN as usize }>,
 }
@@ -225,7 +234,8 @@ pub(crate) struct Resumption {
 /// Our side of a resumption.
 #[derive(Debug)]
 struct Proposal {
-    ticket: Ticket,
+    /// Boxed, because each move of the negotiation would leave a copy that nothing wipes.
+    ticket: Box<Ticket>,
     nonce: Nonce,
 }
 
@@ -234,6 +244,7 @@ impl Proposal {
         let mut nonce = Nonce::from([0; _]);
         nonce.truncate(policy.nonce_len.into());
         keys.random(&mut nonce);
+        let ticket = Box::new(ticket);
         Self { ticket, nonce }
     }
 

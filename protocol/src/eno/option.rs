@@ -3,22 +3,17 @@
 use arrayvec::ArrayVec;
 
 use super::{Fallback, Role, Tep};
+use crate::wire::tcp::{EMPTY_ENO, MAX_OPTIONS_LEN};
 
 /// The TCP option kind.
-pub const KIND: u8 = 69;
-
-/// The option as non-SYN segments carry it.
-pub const ACK_OPTION: [u8; 2] = [KIND, 2];
+pub const KIND: u8 = EMPTY_ENO[0];
 
 /// The longest option that we send: what MSS, window scale, SACK-permitted and timestamps leave
 /// of 40 bytes, with no padding between them.
 pub const MAX_SYN_OPTION: usize = 21;
 
-/// The longest option that a TCP header holds.
-pub(super) const MAX_OPTION: usize = 40;
-
 /// A whole option, kind and length included.
-pub(super) type OptionBytes = ArrayVec<u8, MAX_OPTION>;
+pub(super) type OptionBytes = ArrayVec<u8, MAX_OPTIONS_LEN>;
 
 const B_BIT: u8 = 0x01;
 const A_BIT: u8 = 0x02;
@@ -45,13 +40,6 @@ impl<'a> SynOption<'a> {
         };
     }
 
-    /// Whether the option names a session to resume. Answering it may spend a cached secret, so
-    /// a stack that is short of state checks its budget first.
-    pub fn proposes_resumption(self) -> bool {
-        let parsed = self.parse(Fallback::NotOffered);
-        parsed.is_ok_and(|option| option.teps().any(|tep| tep.resumption().is_some()))
-    }
-
     /// The one well-formed option, or the reason to fall back.
     pub(super) fn parse(self, if_absent: Fallback) -> Result<Parsed<'a>, Fallback> {
         match self {
@@ -74,7 +62,7 @@ impl<'a> Parsed<'a> {
         let [KIND, len, rest @ ..] = bytes else {
             return None;
         };
-        if usize::from(*len) != bytes.len() || bytes.len() > MAX_OPTION {
+        if usize::from(*len) != bytes.len() || bytes.len() > MAX_OPTIONS_LEN {
             return None;
         }
         let (mut rest, mut global) = (rest, None);

@@ -5,10 +5,14 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::address::Address;
 use crate::time::{Instant, Span};
 
+/// A connection younger than this has not sent three SYNs, let alone given up on them.
+const LEAST_TRIAL: Span = Span::from_secs(3);
+
 /// Remembers peers that can be reached only without ENO, so that later connections skip the wait.
 ///
-/// One such connection may be mere loss, so it takes two. The stack neither asks nor tells about
-/// a peer with a cached secret, or under [`Mode::Require`](super::Mode::Require).
+/// One such connection may be mere loss, and one outage stalls many at once. So it takes two, the
+/// second begun after the first had connected. The stack ignores the verdict for a peer with a
+/// cached secret, and under [`Mode::Require`](super::Mode::Require).
 #[derive(Debug, Default)]
 pub struct PathMemory {
     peers: BTreeMap<Address, Evidence>,
@@ -19,6 +23,8 @@ pub struct PathMemory {
 #[derive(Clone, Copy, Debug, Default)]
 struct Evidence {
     confirmed: bool,
+    /// When the first connection since this evidence began.
+    retried_at: Option<Instant>,
     expires: Instant,
 }
 
@@ -29,10 +35,12 @@ impl PathMemory {
     /// The most peers remembered. The oldest gives way.
     pub const CAPACITY: usize = 4096;
 
-    /// Whether to open the next connection to `peer` without ENO.
-    pub fn is_hostile(&self, peer: Address, now: Instant) -> bool {
-        let evidence = self.peers.get(&peer);
-        evidence.is_some_and(|evidence| evidence.confirmed && now < evidence.expires)
+    /// A connection to `peer` begins. Says whether to open it without ENO.
+    pub fn is_hostile(&mut self, peer: Address, now: Instant) -> bool {
+        self.peers.get_mut(&peer).is_some_and(|evidence| {
+            evidence.retried_at.get_or_insert(now);
+            evidence.confirmed && now < evidence.expires
+        })
     }
 
     /// A connection succeeded only after ENO was withdrawn: it ended in
@@ -47,7 +55,14 @@ impl PathMemory {
             self.order.push_back(peer);
         }
         let evidence = self.peers.entry(peer).or_default();
-        evidence.confirmed = now < evidence.expires;
+        if now >= evidence.expires {
+            *evidence = Evidence::default();
+        } else if evidence
+            .retried_at
+            .is_some_and(|at| now >= at + LEAST_TRIAL)
+        {
+            evidence.confirmed = true;
+        }
         evidence.expires = now + Self::LIFETIME;
     }
 

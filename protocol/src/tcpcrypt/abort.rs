@@ -39,7 +39,7 @@ pub enum Abort {
     #[error("too many key exchanges are waiting at this end; try again later")]
     Overloaded,
     /// The stack gave up waiting for the exchange to finish.
-    #[error("the key exchange did not finish in time")]
+    #[error("the key exchange did not finish in time; the path may strip TCP-ENO")]
     ExchangeTimedOut,
     /// More than [`MAX_HELD`](super::MAX_HELD) bytes arrived before the keys were ready.
     #[error("the peer sent too much before the key exchange finished")]

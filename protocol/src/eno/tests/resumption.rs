@@ -32,7 +32,6 @@ fn resuming_options_fit_with_any_nonce_and_a_bit() {
             };
             let a = propose(&policy, &mut keys(Role::A));
             let b = answer(&policy, a.syn_option(), &mut keys(Role::B));
-            assert!(seen(a.syn_option()).proposes_resumption());
             assert!(a.syn_option().len() <= MAX_SYN_OPTION);
             assert_eq!(b.syn_option().len(), 13 + usize::from(nonce_len.min(8)));
             let a = answered(a, b.syn_option()).unwrap();

@@ -66,8 +66,9 @@ fn path_is_hostile_for_ten_minutes_after_two_connections() {
 fn answered_eno_clears_a_path() {
     let mut memory = PathMemory::default();
     memory.connected_without_eno(peer(), NOW);
+    assert!(!memory.is_hostile(peer(), NOW));
     memory.connected_with_eno(peer());
-    memory.connected_without_eno(peer(), NOW);
+    memory.connected_without_eno(peer(), NOW + Span::from_secs(7));
     assert!(!memory.is_hostile(peer(), NOW));
 }
 
@@ -75,8 +76,10 @@ fn answered_eno_clears_a_path() {
 fn path_memory_forgets_its_oldest_peer_when_full() {
     let mut memory = PathMemory::default();
     let address = |number: usize| Address::from(Ipv4Addr::from(number as u32));
-    for number in (0..=PathMemory::CAPACITY).flat_map(|number| [number; 2]) {
+    for number in 0..=PathMemory::CAPACITY {
         memory.connected_without_eno(address(number), NOW);
+        assert!(!memory.is_hostile(address(number), NOW));
+        memory.connected_without_eno(address(number), NOW + Span::from_secs(7));
     }
     assert!(!memory.is_hostile(address(0), NOW));
     assert!(memory.is_hostile(address(1), NOW));

@@ -36,6 +36,7 @@ pub struct Session {
     rekey_bytes: u64,
     rekey_interval: Span,
     rekey_at: Instant,
+    heard_at: Instant,
 
     id: SessionId,
     chain: Option<ChainId>,
@@ -43,7 +44,6 @@ pub struct Session {
     role: Role,
     resumed: bool,
     peer_aware: bool,
-    peer_proven: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,7 +95,7 @@ impl Session {
         keys: &mut dyn KeyService,
         now: Instant,
     ) -> Result<Self, Abort> {
-        let mut session = Self::unkeyed(&agreement, policy);
+        let mut session = Self::unkeyed(&agreement, policy, now);
         if let Some(resumption) = &agreement.resumption {
             let ticket = &resumption.ticket;
             let secret = SessionSecret::new(&ticket.secret);
@@ -202,7 +202,7 @@ impl Session {
         }
     }
 
-    fn unkeyed(agreement: &Agreement, policy: &Policy) -> Self {
+    fn unkeyed(agreement: &Agreement, policy: &Policy, now: Instant) -> Self {
         let rekey_bytes = policy.rekey_bytes.clamp(1, MAX_KEY_BYTES);
         Self {
             outgoing: Stream::unkeyed(),
@@ -216,13 +216,13 @@ impl Session {
             rekey_bytes,
             rekey_interval: policy.rekey_interval,
             rekey_at: Instant::NEVER,
+            heard_at: now,
             id: SessionId::from([agreement.tep_byte; _]),
             chain: None,
             tep: agreement.tep,
             role: agreement.role,
             resumed: agreement.is_resumed(),
             peer_aware: agreement.peer_aware,
-            peer_proven: false,
         }
     }
 

@@ -55,12 +55,6 @@ impl Session {
         self.receiving == Receiving::Finished
     }
 
-    /// Whether any frame has opened. Until then the peer may be someone who copied a SYN.
-    #[inline]
-    pub fn peer_proven(&self) -> bool {
-        self.peer_proven
-    }
-
     /// Bytes waiting for the key agreement, to be counted against the receive window.
     #[inline]
     pub fn held(&self) -> usize {
@@ -154,7 +148,7 @@ impl Session {
         now: Instant,
     ) -> Result<Plaintext, Abort> {
         let opened = self.incoming.open(frame, cache)?;
-        self.peer_proven = true;
+        self.heard_at = now;
         self.lead -= i64::from(opened.rekeyed);
         if !opened.data.is_empty() {
             self.start_key_clock(now);

@@ -69,11 +69,18 @@ impl Session {
         }
     }
 
+    /// When a frame last opened or, before that, when the session began; `None` while it cannot
+    /// [`probe`](Self::probe). Keep-alive counts from here, since anyone can forge an ACK (§8.2).
+    #[inline]
+    pub fn silent_since(&self) -> Option<Instant> {
+        (self.can_seal() && self.receiving == Receiving::Frames).then_some(self.heard_at)
+    }
+
     /// Asks the peer to prove that it is alive, by rekeying (§3.9). A rekey that is still
     /// unanswered serves as the probe. Returns false if either stream has ended or has yet to
     /// begin, when only TCP's own probes can be used.
     pub fn probe(&mut self) -> bool {
-        let possible = self.can_seal() && self.receiving == Receiving::Frames;
+        let possible = self.silent_since().is_some();
         if possible && self.lead <= 0 {
             self.rekey();
         }
