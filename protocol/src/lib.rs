@@ -15,6 +15,7 @@ pub mod link;
 pub mod memory;
 mod rate;
 pub mod stack;
+pub mod steering;
 pub mod tcp;
 pub mod tcpcrypt;
 pub mod time;

@@ -1,5 +1,8 @@
 //! What the protocol needs of a device: packet buffers, and somewhere to send them.
 
+use crate::address::Flow;
+use crate::wire::checksum::Sum;
+
 /// Room in front of a new buffer: Ethernet with a VLAN tag (18), IPv6 (40), the longest TCP
 /// header (60) and a tcpcrypt frame's prefix (6).
 pub const HEADROOM: usize = 128;
@@ -31,6 +34,17 @@ pub trait Link {
     /// [`transmit_room`](Self::transmit_room), so the link keeps a bounded backlog and counts
     /// what overflows it.
     fn transmit(&mut self, frame: Frozen<Self>);
+
+    /// Whether the segments that come in on `flow` are given to this link, rather than to another
+    /// that shares its port.
+    fn owns(&self, _flow: &Flow) -> bool {
+        true
+    }
+
+    /// Whether this link answers for the port's addresses. Of those that share a port, one does.
+    fn answers(&self) -> bool {
+        true
+    }
 }
 
 /// The read-only form of a link's buffers.
@@ -88,6 +102,12 @@ pub trait Buffer: Sized {
 
     /// Gives up the right to change the buffer, so that it can be shared.
     fn freeze(self) -> Self::Frozen;
+
+    /// `sum` with a segment added, by the widest instructions that the buffer's machine has.
+    #[inline(always)]
+    fn add_to_sum(sum: Sum, segment: &[u8]) -> Sum {
+        sum.with(segment)
+    }
 }
 
 /// A device's verdict on a received TCP checksum.

@@ -4,7 +4,9 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use crate::address::Flow;
 use crate::link::{Buffer, Checksum, HEADROOM, HeaderLayout, Link};
+use crate::steering::Share;
 
 /// A link whose pool is a counter and whose wire is a queue.
 #[derive(Debug)]
@@ -13,6 +15,8 @@ pub struct MemoryLink {
     pub sent: VecDeque<Vec<u8>>,
     /// How many frames `sent` holds before data has to wait.
     pub ring_size: usize,
+    /// Its part of the port, if it shares one.
+    pub share: Option<Share>,
     buffer_size: usize,
     pool_size: usize,
     in_use: Rc<Cell<usize>>,
@@ -24,6 +28,7 @@ impl MemoryLink {
         Self {
             sent: VecDeque::new(),
             ring_size: usize::MAX,
+            share: None,
             buffer_size,
             pool_size,
             in_use: Rc::default(),
@@ -88,6 +93,14 @@ impl Link for MemoryLink {
 
     fn transmit(&mut self, frame: FrozenMemory) {
         self.sent.push_back(frame.as_ref().to_vec());
+    }
+
+    fn owns(&self, flow: &Flow) -> bool {
+        self.share.as_ref().is_none_or(|share| share.owns(flow))
+    }
+
+    fn answers(&self) -> bool {
+        self.share.as_ref().is_none_or(Share::answers)
     }
 }
 

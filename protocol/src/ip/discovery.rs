@@ -139,7 +139,8 @@ impl Interface {
         };
         self.counters.solicitations += 1;
         if let (Some(sender), Some(target)) = (source.v4(), target.v4()) {
-            return self.post_arp_request(mac.unwrap_or(ethernet::BROADCAST), sender, target);
+            let request = self.arp_request(sender, target).emit();
+            return self.post_question(mac.unwrap_or(ethernet::BROADCAST), ethernet::ARP, &request);
         }
         let group = ipv6::solicited_node(target);
         let (to, destination) = mac.map_or((ipv6::group_mac(group), group), |mac| (mac, target));
@@ -148,13 +149,14 @@ impl Interface {
             target,
             mac: Some(self.mac),
         };
-        self.post(to, ethernet::IPV6, &message.packet(source, destination));
+        self.post_question(to, ethernet::IPV6, &message.packet(source, destination));
     }
 
     /// Tells the whole link that `address` is at our MAC (RFC 5227 §2.3, RFC 4861 §7.2.6).
     pub(super) fn advertise(&mut self, address: Address) {
         if let Some(ip) = address.v4() {
-            return self.post_arp_request(ethernet::BROADCAST, ip, ip);
+            let request = self.arp_request(ip, ip).emit();
+            return self.post(ethernet::BROADCAST, ethernet::ARP, &request);
         }
         let everyone = ipv6::ALL_NODES.into();
         let packet = self.advertisement(address, everyone, false);
@@ -173,14 +175,13 @@ impl Interface {
         message.packet(target, destination)
     }
 
-    fn post_arp_request(&mut self, to: Mac, sender: Ipv4Addr, target: Ipv4Addr) {
-        let request = arp::Message {
+    fn arp_request(&self, sender: Ipv4Addr, target: Ipv4Addr) -> arp::Message {
+        arp::Message {
             operation: Operation::Request,
             sender_mac: self.mac,
             sender,
             target_mac: Mac::default(),
             target,
-        };
-        self.post(to, ethernet::ARP, &request.emit());
+        }
     }
 }

@@ -88,6 +88,9 @@ impl Interface {
     }
 
     fn post_error(&mut self, now: Instant, to: Mac, about: &Header, quote: &[u8], what: Complaint) {
+        if !self.answers {
+            return;
+        }
         if !self.icmp_rate.take(now, &mut self.random) {
             self.counters.drops.add(DropReason::RateLimited);
         } else if let Some(header) = self.reply_header(about) {

@@ -57,6 +57,8 @@ pub struct Interface {
     random: StdRng,
     /// Frames other than TCP's, sent before the call that made them returns.
     outbox: Vec<Vec<u8>>,
+    /// What [`Link::answers`] last said. An interface that does not answer only asks and listens.
+    answers: bool,
     counters: Counters,
 }
 
@@ -133,6 +135,7 @@ impl Interface {
             solicitation_rate: Bucket::new(SOLICITATION_RATE),
             random,
             outbox: Vec::new(),
+            answers: true,
             counters: Counters::default(),
         }
     }
@@ -179,6 +182,7 @@ impl Interface {
 
     /// Sends the announcements, reports and solicitations that are due, and expires fragments.
     pub fn on_timer<L: Link>(&mut self, link: &mut L, now: Instant) {
+        self.answers = link.answers();
         self.announce_due(now);
         self.solicit_due(now);
         self.expire_fragments(now);

@@ -6,7 +6,9 @@ use super::{Arrival, DropReason, IcmpError, Interface};
 use crate::address::Flow;
 use crate::chunk::Chunk;
 use crate::link::{Buffer, Checksum, Link};
+use crate::steering::Traffic;
 use crate::time::Instant;
+use crate::wire::checksum::Sum;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icmp::Complaint;
 use crate::wire::packet::{
@@ -55,14 +57,14 @@ impl Interface {
             let link_len = frame.len() - rest.len();
             if ethernet.ether_type == ethernet::IPV4
                 && let Some((header, segment)) = ipv4::parse_plain_tcp(rest)
-                && self.accepts(&header, segment, frame.checksum())
+                && self.accepts(&header, segment, &frame)
             {
                 let (start, len) = (link_len + ipv4::HEADER_LEN, segment.len());
                 return Some(arrival(&header, trim(frame, start..start + len)));
             }
             if ethernet.ether_type == ethernet::IPV6
                 && let Some((header, segment)) = ipv6::parse_plain_tcp(rest)
-                && self.accepts(&header, segment, frame.checksum())
+                && self.accepts(&header, segment, &frame)
             {
                 let (start, len) = (link_len + ipv6::HEADER_LEN, segment.len());
                 return Some(arrival(&header, trim(frame, start..start + len)));
@@ -73,10 +75,12 @@ impl Interface {
 
     /// Whether [`receive_other`](Self::receive_other) would only pass the segment on.
     #[inline(always)]
-    fn accepts(&mut self, header: &Header, segment: &[u8], checksum: Checksum) -> bool {
+    fn accepts<B: Buffer>(&mut self, header: &Header, segment: &[u8], frame: &B) -> bool {
         self.addresses.owns(header.destination)
             && self.addresses.could_be_peer(header.source)
-            && self.check_segment(header, segment, checksum).is_ok()
+            && self
+                .check_segment(header, segment, frame.checksum(), B::add_to_sum)
+                .is_ok()
     }
 
     #[inline(always)]
@@ -85,6 +89,7 @@ impl Interface {
         header: &Header,
         segment: &[u8],
         checksum: Checksum,
+        add: impl FnOnce(Sum, &[u8]) -> Sum,
     ) -> Result<(), DropReason> {
         let fixed = segment.first_chunk::<TCP_HEADER_LEN>();
         let fixed = fixed.ok_or(DropReason::ShortSegment)?;
@@ -96,7 +101,7 @@ impl Interface {
             && fixed[TCP_CHECKSUM_AT..][..2] == pseudo.fold().to_be_bytes()
         {
             self.counters.unfinished_checksums += 1;
-        } else if !pseudo.with(segment).is_valid() {
+        } else if !add(pseudo, segment).is_valid() {
             return Err(DropReason::BadTcpChecksum);
         }
         Ok(())
@@ -110,12 +115,17 @@ impl Interface {
         now: Instant,
         frame: L::Buffer,
     ) -> Option<Arrival<L::Buffer>> {
+        self.answers = link.answers();
         match self.on_frame(now, frame.bytes(), frame.checksum()) {
             Ok(Outcome::Tcp(header, segment)) => {
                 return Some(arrival(&header, trim(frame, segment)));
             }
             Ok(Outcome::ReassembledTcp(header, segment)) => {
-                return Some(arrival(&header, segment.into()));
+                // Every engine of a port gets the fragments.
+                if matches!(Traffic::of_segment(&header, &segment), Traffic::Flow(flow) if link.owns(&flow))
+                {
+                    return Some(arrival(&header, segment.into()));
+                }
             }
             Ok(Outcome::IcmpError(flow, seq, error)) => {
                 return Some(Arrival::IcmpError { flow, seq, error });
@@ -197,7 +207,7 @@ impl Interface {
         match (packet.header.protocol, packet.header.is_v4()) {
             (TCP, _) if origin.to_group => Err(DropReason::NotUnicast),
             (TCP, _) => {
-                self.check_segment(&packet.header, packet.payload(), origin.checksum)?;
+                self.check_segment(&packet.header, packet.payload(), origin.checksum, Sum::with)?;
                 let segment = packet.payload_at..packet.bytes.len();
                 Ok(Outcome::Tcp(packet.header, segment))
             }

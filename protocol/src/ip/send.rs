@@ -79,7 +79,7 @@ impl Interface {
         let checksum = if offload {
             header.pseudo_sum(len).fold()
         } else {
-            header.pseudo_sum(len).with(segment).finish()
+            B::add_to_sum(header.pseudo_sum(len), segment).finish()
         };
         segment[TCP_CHECKSUM_AT..][..2].copy_from_slice(&checksum.to_be_bytes());
 
@@ -124,8 +124,15 @@ impl Interface {
         self.flush(link, now, None);
     }
 
-    /// Puts a frame in the outbox.
+    /// Puts an answer or an announcement in the outbox, unless that is another engine's job.
     pub(super) fn post(&mut self, to: Mac, ether_type: u16, payload: &[u8]) {
+        if self.answers {
+            self.post_question(to, ether_type, payload);
+        }
+    }
+
+    /// Puts a frame in the outbox.
+    pub(super) fn post_question(&mut self, to: Mac, ether_type: u16, payload: &[u8]) {
         let frame = self.link_header(to, ether_type).frame(payload);
         self.outbox.push(frame);
     }

@@ -110,6 +110,9 @@ pub enum Error {
     /// A listener or a connection already has that port.
     #[error("the port is in use; choose another")]
     AddressInUse,
+    /// The peer's replies to the chosen local port would go to another engine, or to the kernel.
+    #[error("replies to that local port go to another core or to the kernel; choose another, or 0")]
+    ForeignPort,
     /// The local address is not one of this engine's, or the port is zero.
     #[error("the address or port cannot be used here")]
     BadAddress,
@@ -168,7 +171,7 @@ impl From<Error> for io::Error {
             Error::ShutDown => Kind::BrokenPipe,
             Error::NotEstablished | Error::BadHandle => Kind::NotConnected,
             Error::AddressInUse => Kind::AddrInUse,
-            Error::BadAddress | Error::NoFreePort => Kind::AddrNotAvailable,
+            Error::BadAddress | Error::ForeignPort | Error::NoFreePort => Kind::AddrNotAvailable,
             Error::NoRoute => Kind::NetworkUnreachable,
             Error::Overloaded => Kind::OutOfMemory,
             Error::BadOptions(_) => Kind::InvalidInput,

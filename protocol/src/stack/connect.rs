@@ -108,6 +108,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
                 .take()
                 .or_else(|| self.cx.ip.source(remote, self.next_source % sources));
             let flow = from(address.ok_or(Error::NoRoute)?, port);
+            if port != 0 && !self.cx.link.owns(&flow) {
+                return Err(Error::ForeignPort);
+            }
             if let Some(choice) = if port == 0 {
                 self.choose_port(flow)
             } else {
@@ -131,6 +134,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         let start = self.port_counters[counter] + self.random.random_range(1..=8);
         (start..start + PORTS).find_map(|step| {
             flow.local_port = (FIRST_PORT + (hash as u32 % PORTS + step) % PORTS) as u16;
+            if !self.cx.link.owns(&flow) {
+                return None;
+            }
             let listening = self.listeners.contains_key(&flow.local_port);
             let choice = (!listening).then(|| self.claim(flow))??;
             self.port_counters[counter] = step % PORTS;
