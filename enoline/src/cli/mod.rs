@@ -2,6 +2,7 @@
 
 mod connect;
 mod console;
+mod demo;
 mod flags;
 mod launch;
 mod pipes;
@@ -29,6 +30,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Move data between two processes, encrypted; needs no NIC, root or hugepages
+    Demo(demo::Args),
     /// Run an echo, discard or HTTP service
     Serve(serve::Args),
     /// Join stdin and stdout to a connection, like netcat
@@ -39,6 +42,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         signals::install()?;
         match self {
+            Self::Demo(args) => demo::run(&args),
             Self::Serve(args) => serve::run(&args),
             Self::Connect(args) => connect::run(&args),
         }
@@ -59,10 +63,26 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     if let Some(signal) = signals::received().or(error.downcast_ref().copied()) {
         return signal.end_process();
     }
-    note!("error: {}", one_line(&format!("{error:#}")));
-    let dpdk_output = error.downcast_ref().map_or("", StartError::dpdk_output);
-    dpdk_output.lines().for_each(|line| note!("  {line}"));
+    if !error.is::<AlreadyReported>() {
+        note!("error: {}", one_line(&format!("{error:#}")));
+        dpdk_output(error)
+            .lines()
+            .for_each(|line| note!("  {line}"));
+    }
     ExitCode::FAILURE
+}
+
+/// The error of a command whose child process has already printed the message.
+#[derive(Debug, thiserror::Error)]
+#[error("a child process failed")]
+struct AlreadyReported;
+
+/// What DPDK printed while it failed, in this process or in the demo's other one.
+fn dpdk_output(error: &anyhow::Error) -> &str {
+    match error.downcast_ref::<demo::Failure>() {
+        Some(failure) => &failure.dpdk_output,
+        None => error.downcast_ref().map_or("", StartError::dpdk_output),
+    }
 }
 
 /// Folds clap's paragraphs into one line: the cause, then its tips or a pointer to the help.

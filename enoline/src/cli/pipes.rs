@@ -4,12 +4,14 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::thread;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
+
+use super::signals::Signal;
 
 const BLOCK_SIZE: usize = 256 << 10;
 const BLOCKS: usize = 16;
@@ -32,7 +34,7 @@ pub struct Input {
 
 impl Input {
     /// Starts reading, by calls to `read`, until it gives zero or fails.
-    pub fn spawn(
+    fn spawn(
         mut read: impl FnMut(&mut [u8]) -> io::Result<usize> + Send + 'static,
     ) -> io::Result<Self> {
         let (deliver, filled) = sync_channel(BLOCKS);
@@ -67,6 +69,18 @@ impl Input {
         widen(stdin);
         Self::spawn(move |out| {
             patiently(stdin, PollFlags::IN, || rustix::io::read(stdin, &mut *out))
+        })
+    }
+
+    /// Starts reading a file, which may be non-blocking.
+    pub fn file(file: File) -> io::Result<Self> {
+        widen(file.as_fd());
+        Self::spawn(move |out| {
+            // A named pipe reads as ended until its first writer comes, but does not poll so.
+            while poll(&mut [PollFd::new(&file, PollFlags::IN)], None) == Err(Errno::INTR) {}
+            patiently(file.as_fd(), PollFlags::IN, || {
+                rustix::io::read(&file, &mut *out)
+            })
         })
     }
 
@@ -172,6 +186,23 @@ impl Output {
             let _ = filled.try_send(block);
         }
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write to stdout: {0}")]
+struct StdoutFailure(io::Error);
+
+/// The error for a failed write to stdout. A reader that has gone is not worth a message.
+pub fn stdout_failure(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Signal::BROKEN_PIPE.into(),
+        _ => StdoutFailure(error).into(),
+    }
+}
+
+/// Whether `error` leaves no point in writing more to stdout.
+pub fn is_stdout_failure(error: &anyhow::Error) -> bool {
+    error.is::<StdoutFailure>() || error.is::<Signal>()
 }
 
 fn write_all(mut bytes: &[u8]) -> io::Result<()> {

@@ -13,7 +13,7 @@ use enoline::{Engine, Error, Event, Options, Socket};
 use super::console::note;
 use super::flags::values::{self, Parsed};
 use super::flags::{ConnectionFlags, PortFlags};
-use super::pipes::{Input, Output};
+use super::pipes::{self, Input, Output};
 use super::{launch, signals};
 use relay::{Patience, Relay};
 
@@ -62,7 +62,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         outcome
     });
     // What arrived before a failure is genuine, so it is written too.
-    if !outcome.as_ref().is_err_and(relay::is_stdout_failure) {
+    if !outcome.as_ref().is_err_and(pipes::is_stdout_failure) {
         flush(&mut output)?;
     }
     outcome
@@ -107,7 +107,7 @@ fn flush(output: &mut Output) -> anyhow::Result<()> {
     while !output.is_flushed() {
         signals::check()?;
         thread::sleep(Duration::from_millis(1));
-        output.advance().map_err(relay::stdout_failure)?;
+        output.advance().map_err(pipes::stdout_failure)?;
     }
     Ok(())
 }

@@ -1,14 +1,13 @@
 //! Moves an open connection's bytes in both directions, and decides when it is over.
 
-use std::io;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use enoline::{Engine, Error, Socket};
 
 use crate::cli::console::note;
-use crate::cli::pipes::{Input, Output};
-use crate::cli::signals::{self, Signal};
+use crate::cli::pipes::{Input, Output, stdout_failure};
+use crate::cli::signals;
 
 /// The most that is written between two turns of the engine.
 const SHARE: usize = 64 << 10;
@@ -152,21 +151,4 @@ impl<'a> Relay<'a> {
         note!("the peer has finished and stdin is silent, so closing; --stdin-wait waits longer");
         Ok(true)
     }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot write to stdout: {0}")]
-struct StdoutFailure(io::Error);
-
-/// The error for a failed write to stdout. A reader that has gone is not worth a message.
-pub fn stdout_failure(error: io::Error) -> anyhow::Error {
-    match error.kind() {
-        io::ErrorKind::BrokenPipe => Signal::BROKEN_PIPE.into(),
-        _ => StdoutFailure(error).into(),
-    }
-}
-
-/// Whether `error` leaves no point in writing more to stdout.
-pub fn is_stdout_failure(error: &anyhow::Error) -> bool {
-    error.is::<StdoutFailure>() || error.is::<Signal>()
 }

@@ -2,6 +2,7 @@
 
 mod discard;
 mod echo;
+mod http;
 mod server;
 
 use std::sync::Once;
@@ -24,6 +25,10 @@ pub struct Args {
     /// The TCP port to listen on
     #[arg(long, value_name = "PORT", value_parser = values::port)]
     listen: u16,
+    /// How long an HTTP client may idle, take over a request, or leave a response unread
+    #[arg(long, value_name = "TIME", default_value = "60s")]
+    #[arg(value_parser = values::positive_duration)]
+    timeout: Duration,
     #[command(flatten)]
     port: PortFlags,
     #[command(flatten)]
@@ -35,12 +40,16 @@ pub struct Args {
 enum Kind {
     Echo,
     Discard,
+    Http,
 }
 
 /// Serves on every core until a signal comes, which is this command's normal end.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (config, port) = (args.port.config(), args.listen);
-    let options = args.connection.options(KEEP_ALIVE);
+    let mut options = args.connection.options(KEEP_ALIVE);
+    if args.service == Kind::Http {
+        options = options.user_timeout(args.timeout);
+    }
     let ready = Once::new();
     let outcome = launch::on_each_core(&config, |engine| {
         let listening = engine.listen(port, &options);
@@ -51,6 +60,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         match service {
             Kind::Echo => server::run(engine, echo::Echo::default()),
             Kind::Discard => server::run(engine, discard::Discard),
+            Kind::Http => server::run(engine, http::Http::new(args.timeout)),
         }
         Ok(())
     });

@@ -1,0 +1,200 @@
+//! A small HTTP/1.1 server (RFC 9112), with persistent connections and pipelining.
+
+mod request;
+mod response;
+#[cfg(test)]
+mod tests;
+
+use std::time::{Duration, Instant, SystemTime};
+
+use enoline::{Engine, Error, Socket};
+
+use super::discard::drain;
+use super::server::{SHARE, Service, Step};
+use request::{MAX_HEAD, Request, Status};
+use response::{Body, Writer};
+
+/// What a response costs beside its bytes, so that a share holds a bounded number of tiny ones.
+const RESPONSE_COST: usize = 512;
+
+/// The HTTP service.
+pub struct Http {
+    timeout: Duration,
+    now: Instant,
+    writer: Writer,
+}
+
+/// One client. Its vectors stay unallocated while requests and responses fit in single calls.
+pub struct Client {
+    /// The start of a request's head that spans several packets.
+    head: Vec<u8>,
+    /// Bytes of a request's body that are still to be thrown away.
+    skip: usize,
+    /// The part of a response's text that the socket had no room for.
+    unsent: Vec<u8>,
+    body: Body,
+    /// Whether the response under way is the last.
+    closing: bool,
+    /// Only a complete request or progress of a response moves this, so a trickle does not.
+    deadline: Instant,
+}
+
+impl Http {
+    /// A service that gives a client `timeout` to send each request's head.
+    pub fn new(timeout: Duration) -> Self {
+        Self {
+            timeout,
+            now: Instant::now(),
+            writer: Writer::new(SystemTime::now()),
+        }
+    }
+
+    fn serve(
+        &mut self,
+        engine: &mut Engine,
+        socket: Socket,
+        client: &mut Client,
+    ) -> Result<Step, Error> {
+        let mut moved = 0;
+        while moved < SHARE {
+            client.skip_body(engine, socket)?;
+            if client.is_responding() {
+                moved += client.send(engine, socket)?;
+                client.deadline = self.now + self.timeout;
+            } else if client.closing {
+                // RFC 9112 §9.6: closing with input unread would reset the response away.
+                engine.shutdown(socket)?;
+                return drain(engine, socket);
+            } else if let Some(request) = client.next_request(engine, socket)? {
+                moved += RESPONSE_COST + self.respond(engine, socket, client, request)?;
+            }
+        }
+        Ok(Step::Again)
+    }
+
+    fn respond(
+        &mut self,
+        engine: &mut Engine,
+        socket: Socket,
+        client: &mut Client,
+        request: Request,
+    ) -> Result<usize, Error> {
+        let (text, body) = self.writer.compose(&request, || engine.session(socket));
+        let written = match engine.write(socket, text) {
+            Err(Error::WouldBlock) => 0,
+            written => written?,
+        };
+        client.unsent.extend_from_slice(&text[written..]);
+        client.body = body;
+        client.skip = request.body_len;
+        client.closing = request.is_last;
+        client.deadline = self.now + self.timeout;
+        Ok(written)
+    }
+}
+
+impl Service for Http {
+    type State = Client;
+
+    fn open(&mut self) -> Client {
+        Client {
+            head: Vec::new(),
+            skip: 0,
+            unsent: Vec::new(),
+            body: Body::default(),
+            closing: false,
+            deadline: self.now + self.timeout,
+        }
+    }
+
+    fn step(
+        &mut self,
+        engine: &mut Engine,
+        socket: Socket,
+        client: &mut Client,
+    ) -> Result<Step, Error> {
+        match self.serve(engine, socket, client) {
+            Err(Error::WouldBlock) if self.is_overdue(client) => {
+                if client.closing || client.head.is_empty() {
+                    return Ok(Step::Close);
+                }
+                let refusal = Request::refused(Status::RequestTimeout);
+                self.respond(engine, socket, client, refusal)?;
+                Ok(Step::Again)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.now = now;
+        self.writer.set_date(SystemTime::now());
+    }
+
+    /// A client that stops taking a response is left to TCP's user timeout, which sees each ACK.
+    fn is_overdue(&self, client: &Client) -> bool {
+        self.now > client.deadline && !client.is_responding()
+    }
+}
+
+impl Client {
+    fn is_responding(&self) -> bool {
+        !self.unsent.is_empty() || !self.body.is_empty()
+    }
+
+    /// This goes on beside the response, for a client that reads only after it has sent all.
+    fn skip_body(&mut self, engine: &mut Engine, socket: Socket) -> Result<(), Error> {
+        let limit = if self.closing { usize::MAX } else { self.skip };
+        if limit == 0 {
+            return Ok(());
+        }
+        match engine.read_with(socket, limit, |_| {}) {
+            Ok(0) => self.closing = true,
+            Ok(len) => self.skip = self.skip.saturating_sub(len),
+            Err(Error::WouldBlock) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, engine: &mut Engine, socket: Socket) -> Result<usize, Error> {
+        if self.unsent.is_empty() {
+            return engine.write_with(socket, self.body.len_up_to(SHARE), |out| {
+                self.body.fill(out)
+            });
+        }
+        let written = engine.write(socket, &self.unsent)?;
+        self.unsent.drain(..written);
+        Ok(written)
+    }
+
+    /// Takes one run of input, and gives the request whose head it completes.
+    fn next_request(
+        &mut self,
+        engine: &mut Engine,
+        socket: Socket,
+    ) -> Result<Option<Request>, Error> {
+        let (run, before) = (engine.peek(socket)?, self.head.len());
+        if run.is_empty() {
+            self.closing = true;
+            let cut_short = !self.head.trim_ascii().is_empty();
+            return Ok(cut_short.then(|| Request::refused(Status::BadRequest)));
+        }
+        let run = &run[..run.len().min(MAX_HEAD - before)];
+        let whole = if before == 0 {
+            request::parse(run)
+        } else {
+            None
+        };
+        let parsed = whole.or_else(|| {
+            self.head.extend_from_slice(run);
+            request::parse(&self.head)
+        });
+        let taken = parsed.map_or(run.len(), |(_, len)| len - before);
+        engine.read_with(socket, taken, |_| {})?;
+        if parsed.is_some() {
+            self.head = Vec::new();
+        }
+        Ok(parsed.map(|(request, _)| request))
+    }
+}
