@@ -104,6 +104,12 @@ impl<F: AsRef<[u8]> + Clone> Flight<F> {
         Some((index, sent))
     }
 
+    /// The last segment that is neither lost nor SACKed.
+    pub fn last_in_flight(&self) -> Option<(usize, &Sent<F>)> {
+        let mut segments = self.segments.iter().enumerate();
+        segments.rfind(|(_, sent)| sent.status == Status::InFlight)
+    }
+
     #[inline]
     pub fn push(&mut self, sent: Sent<F>) {
         self.totals[sent.status as usize] += sent.len;

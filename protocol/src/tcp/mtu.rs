@@ -54,6 +54,11 @@ impl PathSize {
         self.probe_at = Instant::NEVER;
     }
 
+    /// Where the probe in flight ends.
+    pub fn probe_end(&self, unacked: Seq) -> Option<Seq> {
+        (self.probe.0 != 0).then(|| unacked.near(self.probe.1))
+    }
+
     /// Ends the probe if `unacked` has passed it. True if the size grew.
     #[inline]
     pub fn on_ack(&mut self, now: Instant, unacked: Seq) -> bool {

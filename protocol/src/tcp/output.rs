@@ -140,7 +140,7 @@ impl<L: Link> Tcb<L> {
         }
     }
 
-    /// RFC 8985 §7.3: new data if there is any, or else the last segment again.
+    /// RFC 8985 §7.3: new data if there is any, or else the last segment in flight again.
     pub(super) fn send_loss_probe(&mut self, cx: &mut Context<L>) {
         let fits = |len: u32| self.send.next + len <= self.send.edge;
         let fresh = self.next_len(cx.now).filter(|&len| fits(len));
@@ -151,7 +151,9 @@ impl<L: Link> Tcb<L> {
         if sent.is_ok() {
             cx.counters.loss_probes += 1;
             let recovery = self.send.recovery.get_or_insert_with(Recovery::boxed);
-            recovery.probe = Some((self.send.next, fresh.is_none()));
+            if recovery.phase != Phase::FastRecovery {
+                recovery.probe = Some((self.send.next, fresh.is_none()));
+            }
         }
     }
 
@@ -166,7 +168,7 @@ impl<L: Link> Tcb<L> {
         if self.is_opening() || self.is_over() {
             return Progress::Waiting;
         }
-        let (first, rate) = (self.send.next, self.pacing_rate());
+        let (before, rate) = (self.send.flight.total(Status::InFlight), self.pacing_rate());
         self.send.resume_at = Instant::NEVER;
         if self.send.flight.is_empty() && self.send.timeout_at == Instant::NEVER {
             let (idle, timeout) = (cx.now - self.send.progress_at, self.send.rtt.timeout());
@@ -177,7 +179,7 @@ impl<L: Link> Tcb<L> {
             .resend_lost(cx, rate)
             .and_then(|()| self.send_unsent(cx, rate));
         let send = &mut self.send;
-        if send.next > first {
+        if send.flight.total(Status::InFlight) > before {
             send.note_limit();
             send.arm_probe(cx.now);
         }
@@ -248,15 +250,12 @@ impl<L: Link> Tcb<L> {
     }
 
     fn resend_last(&mut self, cx: &mut Context<L>) -> Step {
-        let index = self.send.flight.len().saturating_sub(1);
-        match self.send.flight.get(index) {
-            Some(sent)
-                if sent.status == Status::InFlight && sent.data_len() <= self.segment_size() =>
-            {
-                self.resend(cx, index, sent.data_len())
-            }
-            _ => Err(Progress::Waiting),
+        let (index, sent) = self.send.flight.last_in_flight().ok_or(Progress::Waiting)?;
+        let len = sent.data_len();
+        if len > self.segment_size().min(self.send.edge - sent.start) {
+            return Err(Progress::Waiting);
         }
+        self.resend(cx, index, len)
     }
 
     /// Sends the first `len` data bytes of a segment again. The device may still hold the first
@@ -277,7 +276,7 @@ impl<L: Link> Tcb<L> {
             if sent.fin { Flags::FIN } else { Flags::empty() },
         );
         let recovery = send.recovery.get_or_insert_with(Recovery::boxed);
-        recovery.on_resent(cx.now, sent.end(), sent.len);
+        recovery.on_resent(cx.now, start, sent.len);
         if index == 0 || send.timeout_at == Instant::NEVER {
             send.timeout_at = cx.now + send.rtt.timeout();
         }
@@ -381,7 +380,10 @@ impl<L: Link> Tcb<L> {
         if unsent.front().is_some_and(|payload| payload.len() == len) {
             return unsent.pop_front();
         }
-        let mut part = cx.link.allocate()?;
+        // A cut takes one more buffer for a round trip, and an empty pool could not receive the ACK
+        // that frees it. Only a connection that expects no ACK may draw on the reserve.
+        let needy = self.send.flight.is_empty() && cx.link.free_buffers() > 1;
+        let mut part = (needy || cx.pool_above(1)).then(|| cx.link.allocate())??;
         if let Some(payload) = unsent.front_mut() {
             part.append(len).copy_from_slice(&payload.bytes()[..len]);
             payload.advance(len);

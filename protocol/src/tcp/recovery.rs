@@ -52,14 +52,14 @@ struct Prr {
 }
 
 /// The evidence that could still show the last reduction to be needless.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 struct Undo {
-    /// SND.UNA at the reduction.
-    from: Seq,
+    /// Covers every retransmission since the reduction.
+    resent: Range<Seq>,
     /// Retransmitted bytes that no D-SACK has reported yet (RFC 3708).
     unreported: u32,
-    /// When the first retransmission left, until an ACK for one has been judged (RFC 3522).
-    first_resent_at: Option<Instant>,
+    /// When the first retransmission left, and where it ended (RFC 3522).
+    first_resent: Option<(Instant, Seq)>,
     judged: bool,
 }
 
@@ -77,10 +77,11 @@ impl Recovery {
         })
     }
 
-    /// RFC 8985 §7.2.
+    /// RFC 8985 §7.2, except that fast recovery probes too, as QUIC does (RFC 9002 §6.2):
+    /// otherwise a lost retransmission with nothing behind it always costs a timeout.
     #[inline]
     pub fn may_probe(&self) -> bool {
-        self.probe.is_none() && self.recheck_at == Instant::NEVER && !self.is_repairing()
+        self.probe.is_none() && self.recheck_at == Instant::NEVER && self.phase != Phase::Timeout
     }
 
     #[inline]
@@ -88,13 +89,17 @@ impl Recovery {
         self.prr.sent += u64::from(len);
     }
 
-    pub fn on_resent(&mut self, now: Instant, end: Seq, len: u32) {
+    pub fn on_resent(&mut self, now: Instant, start: Seq, len: u32) {
+        let end = start + len;
         self.on_sent(len);
         self.scoreboard.on_resent(now, end);
         let repairing = self.is_repairing();
-        if let Some(undo) = &mut self.undo {
+        if let Some(undo) = self.undo.as_mut().filter(|_| repairing) {
             undo.unreported = undo.unreported.saturating_add(len);
-            undo.first_resent_at = undo.first_resent_at.or(repairing.then_some(now));
+            if undo.first_resent.is_none() {
+                (undo.first_resent, undo.resent) = (Some((now, end)), start..end);
+            }
+            undo.resent = undo.resent.start.min(start)..undo.resent.end.max(end);
         }
     }
 
@@ -108,31 +113,28 @@ impl Recovery {
 }
 
 impl Undo {
-    fn new(from: Seq) -> Self {
-        Self {
-            from,
-            unreported: 0,
-            first_resent_at: None,
-            judged: false,
-        }
-    }
+    const NEW: Self = Self {
+        resent: Seq::MIN..Seq::MIN,
+        unreported: 0,
+        first_resent: None,
+        judged: false,
+    };
 
-    /// RFC 3522 §3.2: the first ACK for a retransmission echoes a time before it was sent.
-    fn original_arrived(&mut self, echoed: Option<Instant>) -> bool {
+    /// RFC 3522 §3.2: the first ACK for the first retransmission echoes a time before it was sent.
+    /// An ACK short of it is for the repairs of an earlier recovery, and says nothing.
+    fn original_arrived(&mut self, ack: &Feedback) -> bool {
+        let Some((resent_at, _)) = self.first_resent.filter(|&(_, end)| ack.ack >= end) else {
+            return false;
+        };
         let first_verdict = !std::mem::replace(&mut self.judged, true);
-        let times = echoed.zip(self.first_resent_at);
-        first_verdict && times.is_some_and(|(echoed, resent_at)| echoed <= resent_at)
+        first_verdict && ack.echoed.is_some_and(|echoed| echoed <= resent_at)
     }
 
     /// RFC 3708 §3: every retransmission has been reported as a duplicate.
     fn all_reported(&mut self, duplicate: &Range<Seq>) -> bool {
-        if duplicate.start < self.from || self.unreported == 0 {
-            return false;
-        }
-        self.unreported = self
-            .unreported
-            .saturating_sub(duplicate.end - duplicate.start);
-        self.unreported == 0
+        let reported = duplicate.end.min(self.resent.end) - duplicate.start.max(self.resent.start);
+        self.unreported = self.unreported.saturating_sub(reported);
+        reported > 0 && self.unreported == 0
     }
 }
 
@@ -163,14 +165,7 @@ impl<B: Buffer> Sender<B> {
             recovery.scoreboard.forget_before(ack.ack);
         }
 
-        self.consider_undo(
-            &mut recovery,
-            ack,
-            duplicate.as_ref(),
-            resent_acked,
-            counters,
-        );
-        let was_reducing = recovery.is_reducing();
+        self.consider_undo(&mut recovery, ack, duplicate.as_ref(), counters);
         self.consider_ending(&mut recovery);
         self.judge_probe(&mut recovery, now, ack, duplicate.as_ref());
         let lost = self.detect_losses(&mut recovery, now, advanced, counters);
@@ -178,11 +173,12 @@ impl<B: Buffer> Sender<B> {
             self.on_ecn_echo(&mut recovery, now, counters);
         }
 
-        let reducing = was_reducing || recovery.is_reducing();
+        let reducing = recovery.is_reducing();
         self.recovery = Some(recovery);
         self.inform_congestion(now, &delivery, lost, limited, reducing);
         self.reduce_proportionally(delivery.bytes, advanced && lost == 0);
-        if advanced || self.recovery.as_ref().is_some_and(|r| !r.may_probe()) {
+        if advanced || delivery.bytes > 0 || self.recovery.as_ref().is_some_and(|r| !r.may_probe())
+        {
             self.arm_probe(now);
         }
     }
@@ -206,7 +202,7 @@ impl<B: Buffer> Sender<B> {
         self.congestion
             .on_timeout(now, self.next - self.unacked, first);
         if first {
-            recovery.undo = Some(Undo::new(self.unacked));
+            recovery.undo = Some(Undo::NEW);
         }
         recovery.phase = Phase::Timeout;
         recovery.until = self.next;
@@ -251,7 +247,7 @@ impl<B: Buffer> Sender<B> {
         ack: &Feedback,
         blocks: ArrayVec<Range<Seq>, 4>,
     ) -> (Delivery, bool) {
-        let min_rtt = self.rtt.min();
+        let min_rtt = self.rtt.floor();
         let too_soon = |sent: &Sent<B::Frozen>| sent.resent && now - sent.sent_at < min_rtt;
         let mut delivery = Delivery::NONE;
         self.flight.acknowledge(ack.ack, |sent, len| {
@@ -282,11 +278,10 @@ impl<B: Buffer> Sender<B> {
             recovery.duplicate_bytes =
                 (before + mss).min(behind_gap.max(DUPLICATE_THRESHOLD * mss));
             delivery.bytes = recovery.duplicate_bytes.saturating_sub(before);
-        } else if ack.ack >= recovery.until && ack.ack > self.unacked {
-            recovery.duplicate_bytes = 0;
-        } else {
+        } else if ack.ack > self.unacked {
             let counted = before.min(delivery.bytes.saturating_sub(mss));
-            recovery.duplicate_bytes -= counted;
+            let partial = recovery.is_repairing() && ack.ack < recovery.until;
+            recovery.duplicate_bytes = if partial { before - counted } else { 0 };
             delivery.bytes -= counted;
         }
     }
@@ -296,7 +291,6 @@ impl<B: Buffer> Sender<B> {
         recovery: &mut Recovery,
         ack: &Feedback,
         duplicate: Option<&Range<Seq>>,
-        resent_acked: bool,
         counters: &mut Counters,
     ) {
         if duplicate.is_some() && recovery.probe.is_none() {
@@ -307,7 +301,7 @@ impl<B: Buffer> Sender<B> {
         let Some(undo) = &mut recovery.undo else {
             return;
         };
-        if (resent_acked && undo.original_arrived(ack.echoed))
+        if undo.original_arrived(ack)
             || duplicate.is_some_and(|duplicate| undo.all_reported(duplicate))
         {
             counters.undone += 1;
@@ -315,6 +309,7 @@ impl<B: Buffer> Sender<B> {
             recovery.scoreboard.pardon(&mut self.flight);
             recovery.phase = Phase::Open;
             recovery.undo = None;
+            recovery.duplicate_bytes = 0;
         }
     }
 
@@ -371,17 +366,24 @@ impl<B: Buffer> Sender<B> {
             true => self.detect_by_time(recovery, now),
             false => self.detect_by_duplicates(recovery, advanced),
         };
-        if lost > 0 && !recovery.is_repairing() {
+        if lost > 0 && !recovery.is_repairing() && !self.is_lost_size_probe(lost) {
             counters.recoveries += 1;
             if recovery.phase == Phase::Open {
                 self.begin_reduction(recovery, now, Phase::FastRecovery);
-                recovery.undo = Some(Undo::new(self.unacked));
+                recovery.undo = Some(Undo::NEW);
             }
             recovery.phase = Phase::FastRecovery;
             recovery.until = self.next;
             recovery.probe = None;
         }
         lost
+    }
+
+    /// RFC 4821 §7.6.2: a probe that is lost alone shows the path's size, not congestion.
+    fn is_lost_size_probe(&self, lost: u32) -> bool {
+        let end = self.size.probe_end(self.unacked);
+        let probe = end.and_then(|end| self.flight.ending_at(end));
+        probe.is_some_and(|(_, sent)| sent.status == Status::Lost && sent.len == lost)
     }
 
     fn detect_by_time(&mut self, recovery: &mut Recovery, now: Instant) -> u32 {
@@ -455,7 +457,9 @@ impl<B: Buffer> Sender<B> {
         prr.delivered += u64::from(delivered);
         let mut allowed = if pipe > target {
             let due = prr.delivered.saturating_mul(target.into());
-            (due.div_ceil(prr.window_before.into())).saturating_sub(prr.sent)
+            // In whole segments, as the RFC counts: a fraction of one would send nothing.
+            let due = due.div_ceil(prr.window_before.into());
+            due.saturating_sub(prr.sent).next_multiple_of(mss)
         } else {
             let conserved = prr.delivered.saturating_sub(prr.sent).max(delivered.into());
             (conserved + if safe { mss } else { 0 }).min((target - pipe).into())

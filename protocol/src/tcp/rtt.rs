@@ -16,6 +16,8 @@ pub struct Rtt {
     variation: Span,
     min: Span,
     backoff: u8,
+    /// Whether there has been more than one sample.
+    confirmed: bool,
 }
 
 impl Rtt {
@@ -28,6 +30,7 @@ impl Rtt {
             (self.smoothed, self.variation, self.min) = (rtt, rtt / 2, rtt);
             return;
         }
+        self.confirmed = true;
         let error = self.smoothed.max(rtt) - self.smoothed.min(rtt);
         self.variation = (self.variation * 3 + error) / 4;
         self.smoothed = (self.smoothed * 7 + rtt) / 8;
@@ -44,6 +47,16 @@ impl Rtt {
     #[inline]
     pub fn min(&self) -> Span {
         self.min
+    }
+
+    /// No round trip is shorter than this. The handshake's sample alone proves little, since its
+    /// SYN may have waited for ARP at both ends.
+    pub fn floor(&self) -> Span {
+        if self.confirmed {
+            self.min
+        } else {
+            self.min / 4
+        }
     }
 
     /// The retransmission timeout, backed off.

@@ -288,11 +288,10 @@ impl<B: Buffer> Sender<B> {
             self.probe_at = Instant::NEVER;
             return;
         }
-        let slack = if self.flight.len() == 1 {
-            MIN_MARGIN
-        } else {
-            PROBE_SLACK
-        };
+        // The peer may delay its ACK for a lone segment. Waiting that out is worth it only where
+        // the probe would be a needless retransmission.
+        let lone = self.flight.len() == 1 && self.unsent.is_empty();
+        let slack = if lone { MIN_MARGIN } else { PROBE_SLACK };
         self.probe_at = match self.rtt.smoothed() {
             Span::ZERO => self.timeout_at,
             smoothed => self.timeout_at.min(now + smoothed * 2 + slack),

@@ -3,10 +3,12 @@
 use super::options::{GIVE_UP, HALF_OPEN_TIMEOUT};
 use super::{Context, Failure, Tcb};
 use crate::link::Link;
-use crate::time::Instant;
+use crate::time::{Instant, Span};
 
 /// Timeouts in a row after which full segments are suspected of being too big (RFC 4821 §7.7).
 const BLACK_HOLE_TIMEOUTS: u8 = 3;
+/// A stall that raises the suspicion sooner, where the timeout is long.
+const BLACK_HOLE_STALL: Span = Span::from_secs(3);
 
 impl<L: Link> Tcb<L> {
     /// When [`on_timer`](Self::on_timer) and the sending calls next have work.
@@ -116,7 +118,8 @@ impl<L: Link> Tcb<L> {
             .flight
             .get(0)
             .is_some_and(|sent| sent.data_len() > floor.into());
-        if large && send.timeouts >= BLACK_HOLE_TIMEOUTS {
+        let stalled = now - send.progress_at >= BLACK_HOLE_STALL;
+        if large && (stalled || send.timeouts >= BLACK_HOLE_TIMEOUTS) {
             send.size.on_black_hole(now, floor);
             send.congestion.set_mss(send.size.current());
         }
