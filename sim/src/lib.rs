@@ -26,8 +26,10 @@ mod host;
 pub mod middlebox;
 mod network;
 mod path;
+pub mod scenario;
 mod segment;
 mod traffic;
+mod wiretap;
 
 pub use host::{Family, HostConfig, HostId, SimStack};
 pub use middlebox::Middlebox;
@@ -35,3 +37,4 @@ pub use network::Network;
 pub use path::{Bottleneck, Path, PathCounters};
 pub use segment::Segment;
 pub use traffic::{Ending, Report, Script, Traffic, Transfer};
+pub use wiretap::Wiretap;

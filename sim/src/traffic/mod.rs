@@ -164,14 +164,15 @@ impl Traffic {
     /// Runs until every socket has been closed. A wrong byte, an early end of stream or a stall
     /// is an error; a connection that fails only says so in its [`Report`].
     pub fn finish(&mut self, network: &mut Network) -> Result<(), String> {
-        while !self.is_done() {
+        loop {
             let before = self.progress();
             self.run_for(network, STALL)?;
-            if self.progress() == before && !self.is_done() {
+            if self.is_done() {
+                return Ok(());
+            } else if self.progress() == before {
                 return Err(format!("stalled{}", self.describe(network)));
             }
         }
-        Ok(())
     }
 
     /// Runs for `span`, or until every socket has been closed.
