@@ -1,3 +1,4 @@
 //! Load generation and the measurements that Enoline is compared with.
 
 pub mod ceiling;
+pub mod load;

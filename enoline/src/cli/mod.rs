@@ -1,5 +1,6 @@
 //! The command line: its subcommands, and how their outcomes become messages and exit statuses.
 
+mod bench;
 mod connect;
 mod console;
 mod demo;
@@ -36,6 +37,8 @@ enum Command {
     Serve(serve::Args),
     /// Join stdin and stdout to a connection, like netcat
     Connect(connect::Args),
+    /// Measure throughput, latency, connection rate or memory
+    Bench(bench::Args),
 }
 
 impl Command {
@@ -45,6 +48,7 @@ impl Command {
             Self::Demo(args) => demo::run(&args),
             Self::Serve(args) => serve::run(&args),
             Self::Connect(args) => connect::run(&args),
+            Self::Bench(args) => bench::run(&args),
         }
     }
 }

@@ -1,9 +1,9 @@
 //! `enoline serve`: small services to test and measure against.
 
 mod discard;
-mod echo;
+pub mod echo;
 mod http;
-mod server;
+pub mod server;
 
 use std::sync::Once;
 use std::time::Duration;

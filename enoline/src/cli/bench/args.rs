@@ -1,0 +1,153 @@
+//! The flags of `enoline bench`, and the plan that they describe.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::Arg;
+use enoline::{Config, Encryption};
+use enoline_bench::load::{HttpPath, Plan, Service, Workload};
+
+use super::local::{self, Role};
+use crate::cli::flags::values::{self, Parsed};
+use crate::cli::flags::{ConnectionFlags, PortFlags};
+
+const MAX_CONNECTIONS: usize = 10_000_000;
+const MAX_SIZE: u64 = 64 << 20;
+
+/// The arguments of `enoline bench`.
+#[derive(clap::Args)]
+#[command(
+    mut_arg("device", |arg| optional(arg).default_value(local::DEVICE)),
+    mut_arg("address", |arg| optional(arg).default_value(local::CLIENT)),
+    mut_arg("gateway", optional),
+    mut_arg("route", optional),
+    mut_arg("source", optional),
+    mut_arg("control_core", optional),
+    mut_arg("spin", |arg| arg.hide(true)),
+    mut_arg("cores", |arg| arg.help(
+        "The CPUs to run engines on, such as 2-5,7; without --target, the client's and the server's"
+    )),
+)]
+pub struct Args {
+    /// The kind of load
+    workload: Workload,
+    /// How long to measure, or to hold idle connections
+    #[arg(long, value_name = "N", default_value = "3", value_parser = values::positive_duration)]
+    seconds: Duration,
+    /// Connections open at once [default: 1 for bulk, 1000000 for idle, otherwise 64]
+    #[arg(long, value_name = "N", value_parser = connections)]
+    connections: Option<usize>,
+    /// Bytes in each request and reply, or in each write of bulk [default: 64, or 64KiB for bulk]
+    #[arg(long, value_name = "SIZE", value_parser = size, conflicts_with = "http")]
+    size: Option<usize>,
+    /// Start this many requests a second, and count latency from when each was due
+    #[arg(long, value_name = "N", value_parser = rate)]
+    rate: Option<f64>,
+    /// Hold this many idle connections beside rpc, fresh or resumed
+    #[arg(long, value_name = "N", value_parser = connections)]
+    idle: Option<usize>,
+    /// Count a connection as failed when it makes no progress for this long
+    #[arg(long, value_name = "TIME", default_value = "10s")]
+    #[arg(value_parser = values::positive_duration)]
+    timeout: Duration,
+    /// Load this echo server (for bulk, echo or discard) instead of starting one
+    #[arg(long, value_name = "IP:PORT", value_parser = values::peer)]
+    #[arg(requires = "device", requires = "address")]
+    pub(super) target: Option<SocketAddr>,
+    /// Speak HTTP to the target, and GET this path
+    #[arg(long, value_name = "PATH", requires = "target")]
+    http: Option<HttpPath>,
+    /// Compare bulk with the link's ceiling, measured before and after: the same copy and
+    /// cryptography with no TCP
+    #[arg(long, conflicts_with = "target")]
+    pub(super) ceiling: bool,
+    /// Add the engines' counters to the report
+    #[arg(long)]
+    pub(super) counters: bool,
+    /// Print the report as one JSON object
+    #[arg(long)]
+    pub(super) json: bool,
+    /// Be the second process of a run
+    #[arg(long, hide = true, requires = "link")]
+    pub(super) role: Option<Role>,
+    /// The socket of its link
+    #[arg(long, hide = true, requires = "role")]
+    pub(super) link: Option<PathBuf>,
+    #[command(flatten)]
+    port: PortFlags,
+    #[command(flatten)]
+    connection: ConnectionFlags,
+}
+
+impl Args {
+    /// The load, if the flags fit the workload.
+    pub(super) fn plan(&self) -> anyhow::Result<Plan> {
+        self.check()?;
+        let mut plan = Plan::new(self.workload, self.target.unwrap_or(local::SERVER));
+        plan.service = match (&self.http, self.workload, self.target) {
+            (Some(path), ..) => Service::Http(path.clone()),
+            (None, Workload::Bulk, None) => Service::Source,
+            _ => Service::Echo,
+        };
+        plan.options = self.connection.options(Duration::ZERO);
+        plan.duration = self.seconds;
+        plan.timeout = self.timeout;
+        plan.connections = self.connections.unwrap_or(plan.connections);
+        plan.idle = self.idle.unwrap_or(0);
+        plan.size = self.size.unwrap_or(plan.size);
+        plan.rate = self.rate;
+        Ok(plan)
+    }
+
+    /// The settings of engines that never sleep and have room for the plan's connections.
+    pub(super) fn config(&self, plan: &Plan) -> Config {
+        let mut config = self.port.config();
+        config.spin = true;
+        config.limits.connections += plan.connections + plan.idle;
+        config
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        let (workload, flags) = (self.workload, &self.connection);
+        for (flag, given) in [("rate", self.rate.is_some()), ("idle", self.idle.is_some())] {
+            ensure!(
+                !given || !matches!(workload, Workload::Bulk | Workload::Idle),
+                "--{flag} does not apply to this workload; use it with rpc, fresh or resumed"
+            );
+        }
+        ensure!(
+            !self.ceiling || workload == Workload::Bulk,
+            "--ceiling does not apply to this workload; use it with bulk"
+        );
+        let resumes = flags.encryption != Encryption::Off && !flags.no_resume && !flags.no_cache;
+        ensure!(
+            resumes || workload != Workload::Resumed,
+            "nothing resumes with --encryption off, --no-resume or --no-cache; run fresh instead"
+        );
+        Ok(())
+    }
+}
+
+/// Makes a port's flag one that only `--target` needs.
+fn optional(arg: Arg) -> Arg {
+    (arg.required(false).requires("target")).hide_default_value(true)
+}
+
+fn connections(text: &str) -> Parsed<usize> {
+    let count = text.parse().ok();
+    let count = count.filter(|count| (1..=MAX_CONNECTIONS).contains(count));
+    count.ok_or("give a number from 1 to 10000000")
+}
+
+fn size(text: &str) -> Parsed<usize> {
+    let size = values::size(text).ok();
+    let size = size.filter(|size| (1..=MAX_SIZE).contains(size));
+    (size.map(|size| size as usize)).ok_or("give a size from 1 byte to 64MiB")
+}
+
+fn rate(text: &str) -> Parsed<f64> {
+    let rate = text.parse().ok().filter(|rate| (1.0..=1e9).contains(rate));
+    rate.ok_or("give a rate from 1 to 1e9")
+}
