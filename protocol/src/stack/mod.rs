@@ -167,7 +167,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         let mut random = StdRng::from_seed(seed);
         let ip = Interface::new(config, random.random(), now);
         Self {
-            table: Table::new(),
+            table: Table::new(limits.connections),
             cx: Context::new(link, ip, now),
             keys: Keys {
                 cache: KeyCache::new(EXPANDED_KEYS),

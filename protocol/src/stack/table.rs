@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use hashbrown::HashTable;
+use zeroize::Zeroize;
 
 use super::Socket;
 use super::connection::{Connection, Stage};
@@ -43,9 +44,12 @@ struct Slot<L: Link> {
 }
 
 impl<L: Link> Table<L> {
-    pub fn new() -> Self {
+    /// Reserves address space for `expected` connections if it can, since growing stalls a turn.
+    pub fn new(expected: usize) -> Self {
+        let mut slots = Vec::new();
+        let _ = slots.try_reserve_exact(expected);
         Self {
-            slots: Vec::new(),
+            slots,
             free: Vec::new(),
             flows: HashTable::new(),
             queues: Default::default(),
@@ -62,6 +66,9 @@ impl<L: Link> Table<L> {
     #[inline]
     pub fn insert(&mut self, hash: u32, connection: Connection<L>) -> Socket {
         let index = self.free.pop().unwrap_or_else(|| {
+            if self.slots.len() == self.slots.capacity() {
+                self.grow();
+            }
             self.slots.push(Slot {
                 generation: 0,
                 queued: 0,
@@ -73,6 +80,15 @@ impl<L: Link> Table<L> {
             .insert_unique(widen(hash), (index, hash), |&(_, hash)| widen(hash));
         self.slots[index as usize].connection = Some(connection);
         self.socket(index)
+    }
+
+    /// Left to grow by itself, the vector would leave every connection's keys in freed memory.
+    #[cold]
+    fn grow(&mut self) {
+        let larger = Vec::with_capacity((self.slots.len() * 2).max(64));
+        let mut old = std::mem::replace(&mut self.slots, larger);
+        self.slots.append(&mut old);
+        old.spare_capacity_mut().zeroize();
     }
 
     /// Stops a connection from being found by its flow.

@@ -210,7 +210,12 @@ impl<L: Link> Connection<L> {
             self.news |= News::WRITABLE;
         }
         match &mut self.layer {
-            Layer::Negotiating(negotiation, _) => *negotiation = Negotiation::default(),
+            Layer::Negotiating(negotiation, _) => {
+                if self.failure == Some(Error::Refused) {
+                    negotiation.on_refused(&mut keys.service);
+                }
+                *negotiation = Negotiation::default();
+            }
             Layer::Plain(_) => {}
             Layer::Tcpcrypt(session) => {
                 if let Some(token) = session.pending_token() {

@@ -117,10 +117,22 @@ impl<L: Link> Connection<L> {
                 self.timers.probed_at + keep_alive.interval
             }
             Some(keep_alive) if self.is_established() && !self.awaits_ack() => {
-                self.tcb.heard_at() + keep_alive.idle
+                self.idle_since() + keep_alive.idle
             }
             _ => Instant::NEVER,
         }
+    }
+
+    /// RFC 8548 §8.2: anyone on the path can forge an ACK, so while frames can flow only they count.
+    fn idle_since(&self) -> Instant {
+        let verified = self.tcpcrypt().and_then(Session::silent_since);
+        verified
+            .filter(|_| self.windows_open())
+            .unwrap_or(self.tcb.heard_at())
+    }
+
+    fn windows_open(&self) -> bool {
+        !self.tcb.peer_window_shut() && self.tcb.window_open()
     }
 
     /// Whether TCP's own timers watch the peer. Behind a shut window they are far too patient.
@@ -132,7 +144,7 @@ impl<L: Link> Connection<L> {
     /// RFC 8548 §3.9: a rekey draws an answer that only the peer can give. It needs both streams
     /// and both windows open, so otherwise TCP's probe serves.
     fn keep_alive(&mut self, cx: &mut Context<L>, keep_alive: KeepAlive) {
-        let windows_open = !self.tcb.peer_window_shut() && self.tcb.window_open();
+        let windows_open = self.windows_open();
         let heard = self.tcb.heard_at() >= self.timers.probed_at;
         let answered = match self.tcpcrypt() {
             Some(session) if self.timers.probed_by_rekey && windows_open => {
