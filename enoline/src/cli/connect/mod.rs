@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use enoline::{Engine, Error, Event, Options, Socket};
+use rustix::fs::FileType;
 
 use super::console::note;
 use super::flags::values::{self, Parsed};
@@ -29,7 +30,7 @@ pub struct Args {
     #[arg(value_parser = values::positive_duration)]
     timeout: Duration,
     /// Once the peer has ended its stream, how long to wait for a silent stdin, or "forever"
-    /// [default: 0 for a terminal, otherwise 5s]
+    /// [default: 0 for a terminal, 5s for a pipe]
     #[arg(long, value_name = "TIME", value_parser = wait)]
     stdin_wait: Option<Duration>,
     #[command(flatten)]
@@ -44,10 +45,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let options = args.connection.options(args.timeout / 2);
     let options = options.connect_timeout(args.timeout);
     let interactive = io::stdin().is_terminal();
-    let usual_wait = Duration::from_secs(if interactive { 0 } else { 5 });
     let patience = Patience {
         peer: args.timeout,
-        stdin: args.stdin_wait.unwrap_or(usual_wait),
+        stdin: args.stdin_wait.unwrap_or_else(usual_stdin_wait),
         interactive,
     };
     let mut input = Input::stdin().context("cannot start a thread for stdin")?;
@@ -110,6 +110,16 @@ fn flush(output: &mut Output) -> anyhow::Result<()> {
         output.advance().map_err(pipes::stdout_failure)?;
     }
     Ok(())
+}
+
+/// A file always comes to an end, however slow its disk. A pipe's writer may never close it.
+fn usual_stdin_wait() -> Duration {
+    let kind = rustix::fs::fstat(io::stdin()).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    match kind {
+        Ok(FileType::RegularFile | FileType::BlockDevice) => Duration::MAX,
+        _ if io::stdin().is_terminal() => Duration::ZERO,
+        _ => Duration::from_secs(5),
+    }
 }
 
 fn wait(text: &str) -> Parsed<Duration> {

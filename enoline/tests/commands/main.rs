@@ -1,0 +1,10 @@
+//! The `enoline` command, run as its users run it.
+
+mod connect;
+mod demo;
+mod http;
+mod linux;
+mod start;
+#[path = "../support/mod.rs"]
+mod support;
+mod wire;
