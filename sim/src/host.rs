@@ -153,9 +153,11 @@ impl Host {
             };
             sent.extend(engine.link_mut().sent.drain(..));
             next = next.min(engine.deadline());
-            if engine.has_events() && !ignored {
+            // A backlogged handshake hints at events in every turn, so the time must pass.
+            let news = engine.has_events() && !ignored;
+            if news && !engine.is_backlogged() {
                 next = now;
-            } else if pace.has_work() {
+            } else if news || pace.has_work() {
                 next = next.min(now + RING_DELAY);
             } else if engine.is_backlogged() {
                 next = next.min(now + delay);

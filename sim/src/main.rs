@@ -26,13 +26,14 @@ fn main() -> ExitCode {
         .count();
     println!(
         "{failed} of {count} seeds failed. The others made {} connections ({} encrypted, {} \
-         resumed) and moved {} bytes, with {} retransmissions and {} timeouts.",
+         resumed) and moved {} bytes, with {} retransmissions, {} timeouts and {} evictions.",
         tally.connections,
         tally.encrypted,
         tally.resumed,
         tally.bytes,
         tally.retransmissions,
         tally.timeouts,
+        tally.evictions,
     );
     ExitCode::from(u8::from(failed > 0))
 }

@@ -13,16 +13,6 @@ fn the_next_seeds_keep_every_rule() {
 }
 
 #[test]
-fn a_black_hole_is_found_in_time_when_the_timeout_is_long() {
-    run([12_954, 14_500, 20_333]);
-}
-
-#[test]
-fn cutting_payloads_for_a_smaller_mtu_cannot_empty_the_pool() {
-    run([13_390]);
-}
-
-#[test]
 fn a_seed_gives_the_same_run_each_time() {
     assert_eq!(run(0..200), run(0..200));
 }
@@ -39,6 +29,7 @@ fn run(seeds: impl IntoIterator<Item = u64>) -> Tally {
 }
 
 fn assert_varied(tally: Tally) {
+    assert!(tally.evictions <= 2, "{tally:?}");
     let plain = tally.connections - tally.encrypted;
     let counts = [plain, tally.resumed, tally.retransmissions, tally.timeouts];
     assert!(counts.iter().all(|&count| count > 100), "{tally:?}");

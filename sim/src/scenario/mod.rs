@@ -9,7 +9,7 @@ use enoline_protocol::stack::{Error, Usage};
 use enoline_protocol::time::Span;
 
 use self::plan::{Change, Plan};
-use crate::{Ending, HostId, Network, Path, Report, Traffic, Transfer, Wiretap, middlebox};
+use crate::{Ending, HostId, Network, Path, Report, Script, Traffic, Transfer, Wiretap, middlebox};
 
 const HOSTS: [HostId; 2] = [HostId(0), HostId(1)];
 /// Long enough for closed sockets to finish or give up, and then for TIME-WAIT to pass.
@@ -50,12 +50,15 @@ pub struct Tally {
     pub retransmissions: u64,
     /// Expiries of the retransmission timer.
     pub timeouts: u64,
+    /// Stalled connections that a host reset for want of memory.
+    pub evictions: u64,
 }
 
 /// Runs the scenario of `seed`, and adds it to `tally`. With `trace`, its plan and packets go to
 /// standard error.
 ///
-/// Every byte must arrive, unless an application aborts. Nothing may stall or panic, the
+/// Every byte must arrive, unless an application aborts or a host with little memory evicts a
+/// stalled connection. Nothing may stall or panic, the
 /// [`Wiretap`] must see no fault, and in the end every buffer must be back in its pool.
 pub fn run(seed: u64, trace: bool, tally: &mut Tally) -> Result<(), Failure> {
     let before = *tally;
@@ -91,7 +94,7 @@ fn play(seed: u64, trace: bool, mut tally: Tally) -> Result<Tally, String> {
     wiretap.verdict()?;
     for (index, transfer) in plan.transfers.iter().enumerate() {
         let reports = traffic.reports(index);
-        judge(transfer, reports).map_err(|fault| format!("transfer {index}: {fault}"))?;
+        judge(&plan, transfer, reports).map_err(|fault| format!("transfer {index}: {fault}"))?;
         tally.add_transfer(reports);
     }
     for host in HOSTS {
@@ -101,6 +104,7 @@ fn play(seed: u64, trace: bool, mut tally: Tally) -> Result<Tally, String> {
             return Err(format!("{host:?} keeps {buffers} buffers and {usage:?}"));
         }
         tally.retransmissions += stack.tcp_counters().retransmissions;
+        tally.evictions += stack.counters().evicted;
         tally.timeouts += stack.tcp_counters().timeouts;
     }
     Ok(tally)
@@ -112,6 +116,7 @@ fn build(seed: u64, plan: &Plan) -> Network {
         let host = network.add_host_with(|config| {
             config.ip.mtu = machine.mtu;
             (config.pool_size, config.ring_size) = (machine.pool_size, machine.ring_size);
+            config.limits.receive_memory = machine.receive_memory;
             // Large tables would take longer to make than the run does.
             (config.keys.queue_size, config.keys.cache_size) = (16, 64);
         });
@@ -139,13 +144,18 @@ fn apply(change: Change, planned: &Path, path: &mut Path) {
     }
 }
 
-fn judge(transfer: &Transfer, [client, server]: [&Report; 2]) -> Result<(), String> {
+fn judge(plan: &Plan, transfer: &Transfer, [client, server]: [&Report; 2]) -> Result<(), String> {
     let sides = [(client, &transfer.server), (server, &transfer.client)];
     let aborted = sides.iter().any(|(_, peer)| peer.ending == Ending::Abort);
+    let evicted = |report: &Report, script: &Script| {
+        report.error == Some(Error::Evicted) && plan.machines[usize::from(script.host.0)].is_small()
+    };
+    let evicted = evicted(client, &transfer.client) || evicted(server, &transfer.server);
     for (report, peer) in sides {
         match report.error {
             // A lost reset shows only as silence.
             Some(Error::Reset | Error::TimedOut) if peer.ending == Ending::Abort => {}
+            Some(Error::Evicted | Error::Reset) if evicted => {}
             Some(error) => return Err(format!("failed with {error:?}: {report:?}")),
             None if aborted || report.read == peer.bytes => {}
             None => return Err(format!("{} bytes were due: {report:?}", peer.bytes)),

@@ -15,8 +15,10 @@ use super::HOSTS;
 use crate::{Bottleneck, Ending, Family, HostId, Path, Script, Transfer};
 
 /// Random loss ends this long after the last other change. Bad luck then cannot outlast the
-/// stack's own time limits, so no failure has an excuse.
+/// stack's own time limits, so no timeout has an excuse.
 const HEAL_AFTER: Span = Span::from_secs(8);
+const AMPLE_POOL: usize = 32_768;
+const AMPLE_MEMORY: usize = 1 << 30;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -36,6 +38,14 @@ pub struct Machine {
     pub mtu: u16,
     pub pool_size: usize,
     pub ring_size: usize,
+    pub receive_memory: usize,
+}
+
+impl Machine {
+    /// Whether it may run short of buffers or memory.
+    pub fn is_small(&self) -> bool {
+        self.pool_size < AMPLE_POOL || self.receive_memory < AMPLE_MEMORY
+    }
 }
 
 /// What happens to both paths in the middle of a run.
@@ -73,9 +83,11 @@ struct Dice(StdRng);
 impl Dice {
     fn machine(&mut self) -> Machine {
         let (mtu, pool, ring) = (self.size(1280, 9000), self.size(32, 256), self.size(1, 32));
+        let memory = self.size(20_000, 1 << 20);
         Machine {
+            receive_memory: self.either(0.1, memory, AMPLE_MEMORY),
             mtu: self.either(0.15, mtu as u16, 1500),
-            pool_size: self.either(0.2, pool, 32_768),
+            pool_size: self.either(0.2, pool, AMPLE_POOL),
             ring_size: self.either(0.2, ring, 1024),
         }
     }
@@ -206,6 +218,10 @@ impl Dice {
         }
         if self.chance(0.15) {
             options = options.rekey_bytes(self.size(500, 50_000) as u64);
+        }
+        if self.chance(0.1) {
+            let idle = self.span(100_000, 2_000_000).into();
+            options = options.keep_alive(idle, Duration::from_secs(3), 30);
         }
         if self.chance(0.05) {
             options = options.rekey_interval(self.span(10_000, 2_000_000).into());

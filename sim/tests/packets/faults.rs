@@ -22,9 +22,7 @@ fn window_that_shrinks_below_the_flight_is_obeyed_and_survived() {
         .expect_full(1, 4)
         .wait(RTT)
         .send(". 1 ack=1001 win=0")
-        .write(1000)
-        .wait(250)
-        .take();
+        .write(1000);
     for _ in 0..20 {
         let probes = p.until_sent(121_000).take();
         assert!(

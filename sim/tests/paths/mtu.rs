@@ -64,3 +64,31 @@ fn the_size_recovers_once_the_path_does() {
         assert_eq!(bed.sender().segment_size, 1500 - HEADERS);
     }
 }
+
+/// Three timeouts and the fourth's back-off would outlast a closed socket's patience.
+#[test]
+fn a_black_hole_is_suspected_at_the_first_long_timeout() {
+    let mut bed = Bed::new(Path {
+        mtu: 900,
+        reports_too_big: false,
+        ..Path::with_delay(millis(900))
+    });
+    bed.network.add_middlebox(middlebox::strip_timestamps());
+    let mut bed = bed.upload(MSS, plain());
+    let took = bed.finish();
+    assert!(took < millis(30_000), "{took:?}");
+    assert!(bed.counters().timeouts <= 3);
+}
+
+#[test]
+fn cutting_queued_payloads_smaller_leaves_buffers_for_the_acks() {
+    let mut network = Network::new(1);
+    network.add_host_with(|config| (config.pool_size, config.ip.mtu) = (32, 9000));
+    network.add_host_with(|config| config.ip.mtu = 9000);
+    network.join(CLIENT, SERVER, Path::with_delay(millis(10)));
+    let traffic = Traffic::default();
+    let mut bed = Bed { network, traffic }.upload(1_000_000, plain());
+    bed.path().mtu = 576;
+    bed.finish();
+    assert_eq!(bed.counters().timeouts, 0);
+}
