@@ -222,9 +222,6 @@ impl End {
         }
         let excess = self.host.sent.len().saturating_sub(MAX_QUEUED);
         self.host.sent.drain(..excess);
-        for frame in &self.host.sent {
-            Header::parse(TcpFrame::parse(frame).unwrap().segment).unwrap();
-        }
     }
 
     /// With its sockets closed and its peer gone, a stack must let go of everything by itself.

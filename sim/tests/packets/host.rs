@@ -12,6 +12,7 @@ use enoline_protocol::time::{Instant, Span};
 use enoline_protocol::wire::ethernet::{self, Mac};
 use enoline_protocol::wire::frame::TcpFrame;
 use enoline_protocol::wire::packet::{ICMPV6, Packet};
+use enoline_protocol::wire::tcp::Header;
 use enoline_protocol::wire::{DropReason, arp, ndp};
 
 /// More turns than this at one instant mean that the stack is spinning.
@@ -105,7 +106,10 @@ impl Host {
     fn sort(&mut self, frame: Vec<u8>) {
         assert!(frame.len() <= 1514, "a frame exceeds the MTU");
         match TcpFrame::parse(&frame) {
-            Ok(_) => self.sent.push_back(frame),
+            Ok(parsed) => {
+                Header::parse(parsed.segment).expect("a header is malformed");
+                self.sent.push_back(frame);
+            }
             Err(DropReason::BadTcpChecksum) => panic!("a checksum is wrong"),
             Err(_) => match answer(&frame).filter(|_| self.neighbours_answer) {
                 Some(answer) => self.deliver(&answer),
@@ -160,7 +164,7 @@ pub fn pattern(offset: usize, len: usize) -> Vec<u8> {
 }
 
 /// A segment's bytes.
-pub fn segment(header: &enoline_protocol::wire::tcp::Header, data: &[u8]) -> Vec<u8> {
+pub fn segment(header: &Header, data: &[u8]) -> Vec<u8> {
     let mut bytes = vec![0; header.encoded_len()];
     header.emit(&mut bytes);
     bytes.extend(data);
