@@ -32,14 +32,6 @@ pub enum SynOption<'a> {
 }
 
 impl<'a> SynOption<'a> {
-    /// Notes one more option of kind [`KIND`], given with its kind and length bytes.
-    pub fn push(&mut self, option: &'a [u8]) {
-        *self = match self {
-            Self::Absent => Self::One(option),
-            _ => Self::Several,
-        };
-    }
-
     /// The one well-formed option, or the reason to fall back.
     pub(super) fn parse(self, if_absent: Fallback) -> Result<Parsed<'a>, Fallback> {
         match self {

@@ -147,10 +147,7 @@ fn ill_formed_option_is_ignored_whole() {
 
 #[test]
 fn several_options_in_one_syn_count_as_none() {
-    let (offer, mut received) = (option("23"), SynOption::default());
-    received.push(&offer);
-    assert_eq!(received, SynOption::One(&offer));
-    received.push(&offer);
+    let received = SynOption::Several;
     let b = Negotiation::passive(&Policy::default(), peer(), received, &mut Keys::new(0), NOW);
     assert_eq!(b.fallback(), Some(Fallback::SeveralOptions));
 }
