@@ -1,0 +1,13 @@
+//! TCP-ENO and tcpcrypt between whole stacks, through the socket calls.
+
+mod by_hand;
+mod conformance;
+mod floods;
+mod keep_alive;
+mod lab;
+mod middleboxes;
+mod misbehaviour;
+mod negotiation;
+mod policy;
+mod resumption;
+mod streams;
