@@ -58,6 +58,9 @@ pub enum Abort {
     /// TCP's FIN came without a frame with FINp.
     #[error("the stream was cut short: it closed without an authenticated end")]
     Truncated,
+    /// A resumed stream closed within its first frame, as plaintext read for a frame tends to.
+    #[error("the peer agreed to resume but sent no valid frame; the path may strip TCP-ENO")]
+    NoFrame,
 }
 
 impl From<Shed> for Abort {

@@ -112,6 +112,11 @@ impl Stream {
         Self::new(Generation::none(), Cipher::Aes128Gcm, Role::A, 0)
     }
 
+    /// Whether neither an Init message nor a frame has passed.
+    pub fn is_unused(&self) -> bool {
+        self.offset == 0
+    }
+
     /// Turns `buffer` into a frame, under the next generation if `rekey`.
     #[inline]
     pub fn seal<B: Buffer>(

@@ -74,7 +74,7 @@ fn resumed_opener_neither_sends_nor_takes_plaintext_when_stripped_later() {
     lab.write(server, TEXT);
     lab.stack(SERVER).shutdown(server.1).unwrap();
     lab.settle();
-    assert_eq!(lab.read(client), Err(Abort::Truncated.into()));
+    assert_eq!(lab.read(client), Err(Abort::NoFrame.into()));
 }
 
 #[test]

@@ -44,6 +44,7 @@ impl Session {
             (Receiving::Finished, _) => Ok(()),
             (Receiving::Failed(abort), _) => Err(abort),
             (Receiving::Exchange, Some(exchange)) => exchange.on_fin(),
+            _ if self.partial.is_some() && self.incoming.is_unused() => Err(Abort::NoFrame),
             _ => Err(Abort::Truncated),
         };
         outcome.map_err(|abort| self.fail(abort, cache))

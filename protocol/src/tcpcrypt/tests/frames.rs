@@ -111,7 +111,7 @@ fn only_finp_ends_the_stream() {
 
     let [mut a, mut b] = resumed();
     b.receive(&a.seal_marked(b"cut", Marks::FIN)[..22]).unwrap();
-    assert_eq!(b.fin(), Err(Abort::Truncated));
+    assert_eq!(b.fin(), Err(Abort::NoFrame));
     assert!(b.inbox.data.is_empty());
 }
 
