@@ -162,6 +162,18 @@ fn a_target_that_discards_takes_bulk_but_leaves_requests_hanging() {
 }
 
 #[test]
+fn http_counts_the_bodies_of_successful_replies_only() {
+    let bed = Bed::serving("http");
+    let target = "--target 198.18.0.1:7 --connections 1 --http";
+    for workload in ["bulk", "fresh"] {
+        let report = bed.passes(&format!("{workload} {target} /bytes/5000"));
+        let partial = number(&report, "bytes") / 5e3 - number(&report, "completed");
+        assert!(partial.abs() <= 1.0, "{report}");
+    }
+    bed.fails(&format!("rpc {target} /missing"), "http_status");
+}
+
+#[test]
 fn an_interrupted_or_killed_run_leaves_no_process_or_file() {
     let bed = Bed::new();
     for signal in [Signal::INT, Signal::KILL] {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -118,7 +118,9 @@ fn exchange(
     config: &mut Config,
     plan: &Plan,
 ) -> anyhow::Result<(Tally, BTreeMap<String, u64>, Summary)> {
-    let directory = tempfile::Builder::new().prefix("enoline-").tempdir();
+    let directory = (tempfile::Builder::new().prefix("enoline-"))
+        .permissions(fs::Permissions::from_mode(0o700))
+        .tempdir();
     let directory = directory.context("cannot make a directory for the link; set TMPDIR")?;
     let link = directory.path().join("link");
     let (mut server, live) = (Server::spawn(&link)?, Live::default());

@@ -1,0 +1,206 @@
+//! What is compared with what, and the targets. A row of the table is one entry here.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use self::Program::{Enoline, Linux, Nginx, Rustls};
+use self::Target::{AtLeast, AtMost};
+use crate::table::figure;
+
+const GBIT: &str = "gbit_per_second";
+const RATE: &str = "per_second";
+
+/// Every comparison, with `idle` idle connections.
+#[rustfmt::skip]
+pub fn comparisons(idle: u32) -> Vec<Comparison> {
+    let (many, few) = (figure(idle.into()), figure((idle / 10).into()));
+    let bulk = || Enoline.run("bench bulk --ceiling");
+    let rpc = || Enoline.run("bench rpc");
+    let held = |count: u32| Enoline.run(&format!("bench idle --connections {count}"));
+    let alone = |title: &str, field| {
+        Comparison::new("rpc", title, "µs", Enoline.run("bench rpc --connections 1"), field)
+    };
+    vec![
+        Comparison::new("bulk", "Bulk, one connection", "Gb/s", bulk(), GBIT)
+            .against_field("Ceiling", bulk(), "ceiling_gbit_per_second", AtLeast(0.75))
+            .against("rustls", Rustls.run("bulk"), AtLeast(3.0))
+            .against("Linux, unencrypted", Linux.run("bulk"), AtLeast(1.0))
+            .against("nginx", Nginx.run("bulk"), None)
+            .against("Enoline, unencrypted", Enoline.run("bench bulk --encryption off"), None),
+        Comparison::new("bulk", "Bulk, 1,000 connections", "Gb/s", Enoline.run("bench bulk --connections 1000"), GBIT)
+            .against("Enoline, one connection", bulk(), AtLeast(0.8)),
+
+        Comparison::new("rpc", "Round trips, 64 connections", "per second", rpc(), RATE)
+            .against("rustls", Rustls.run("rpc"), AtLeast(20.0))
+            .against("Linux, unencrypted", Linux.run("rpc"), None)
+            .against("nginx", Nginx.run("rpc"), None)
+            .against("Enoline, unencrypted", Enoline.run("bench rpc --encryption off"), None),
+        alone("Median latency, one connection", "p50_us")
+            .against("rustls", Rustls.run("rpc --connections 1"), AtMost(0.2))
+            .against("Linux, unencrypted", Linux.run("rpc --connections 1"), None)
+            .against("nginx", Nginx.run("rpc --connections 1"), None),
+        alone("p99 latency, one connection", "p99_us")
+            .against("rustls", Rustls.run("rpc --connections 1"), None),
+
+        Comparison::new("fresh", "Fresh connections", "per second", Enoline.run("bench fresh"), RATE)
+            .against("rustls", Rustls.run("fresh"), AtLeast(6.0))
+            .against("Linux, unencrypted", Linux.run("fresh"), None)
+            .against("nginx", Nginx.run("fresh"), None)
+            .against("Enoline, unencrypted", Enoline.run("bench fresh --encryption off"), None),
+        Comparison::new("fresh", "Fresh connections, no key reuse", "per second", Enoline.run("bench fresh --key-reuse 0"), RATE)
+            .against("rustls", Rustls.run("fresh"), None),
+
+        Comparison::new("resumed", "Resumed connections", "per second", Enoline.run("bench resumed"), RATE)
+            .against("rustls", Rustls.run("resumed"), AtLeast(50.0))
+            .against("nginx", Nginx.run("resumed"), None),
+
+        Comparison::new("idle", &format!("Server memory, {many} idle"), "bytes each", held(idle), "bytes_per_connection")
+            .limit(AtMost(1536.0)),
+        Comparison::new("idle", &format!("Round trips beside {many} idle"), "per second", Enoline.run(&format!("bench rpc --idle {idle}")), RATE)
+            .against("Enoline, none idle", rpc(), AtLeast(0.8)),
+
+        Comparison::new("growth", &format!("Server memory for {many}"), "bytes", held(idle), "server_bytes")
+            .against(&format!("Enoline, {few}"), held(idle / 10), AtMost(11.0)),
+        Comparison::new("growth", &format!("Time to open {many}"), "s", held(idle), "seconds")
+            .against(&format!("Enoline, {few}"), held(idle / 10), AtMost(11.0)),
+    ]
+}
+
+/// The names by which comparisons are selected.
+pub fn workloads() -> Vec<&'static str> {
+    let mut names: Vec<_> = comparisons(0).iter().map(|c| c.workload).collect();
+    names.dedup();
+    names
+}
+
+/// One of our figures, and those that it is set against.
+pub struct Comparison {
+    pub workload: &'static str,
+    pub title: String,
+    pub unit: &'static str,
+    /// Its target is for the figure itself.
+    pub ours: Entry,
+    /// Their targets are for the ratio of ours to them.
+    pub others: Vec<Entry>,
+}
+
+/// A field of a run's JSON.
+pub struct Entry {
+    pub label: String,
+    pub run: Run,
+    pub field: &'static str,
+    pub target: Option<Target>,
+}
+
+/// A program with its arguments. Equal runs are made once in a round.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Run {
+    pub program: Program,
+    pub arguments: String,
+}
+
+/// What [`Runner`](crate::runner::Runner) can start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    Enoline,
+    Linux,
+    Rustls,
+    Nginx,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+impl Comparison {
+    fn new(
+        workload: &'static str,
+        title: &str,
+        unit: &'static str,
+        run: Run,
+        field: &'static str,
+    ) -> Self {
+        Self {
+            workload,
+            title: title.to_owned(),
+            unit,
+            ours: Entry {
+                label: "Enoline".to_owned(),
+                run,
+                field,
+                target: None,
+            },
+            others: Vec::new(),
+        }
+    }
+
+    fn limit(mut self, target: Target) -> Self {
+        self.ours.target = Some(target);
+        self
+    }
+
+    fn against(self, label: &str, run: Run, target: impl Into<Option<Target>>) -> Self {
+        let field = self.ours.field;
+        self.against_field(label, run, field, target)
+    }
+
+    fn against_field(
+        mut self,
+        label: &str,
+        run: Run,
+        field: &'static str,
+        target: impl Into<Option<Target>>,
+    ) -> Self {
+        self.others.push(Entry {
+            label: label.to_owned(),
+            run,
+            field,
+            target: target.into(),
+        });
+        self
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = &Run> {
+        let entries = std::iter::once(&self.ours).chain(&self.others);
+        entries.map(|entry| &entry.run)
+    }
+}
+
+impl Program {
+    fn run(self, arguments: &str) -> Run {
+        Run {
+            program: self,
+            arguments: arguments.to_owned(),
+        }
+    }
+}
+
+impl Run {
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        self.arguments.split(' ')
+    }
+
+    pub fn has(&self, word: &str) -> bool {
+        self.words().any(|own| own == word)
+    }
+}
+
+impl fmt::Display for Run {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let program = format!("{:?}", self.program).to_lowercase();
+        write!(f, "{program} {}", self.arguments)
+    }
+}
+
+impl Target {
+    pub fn is_met_by(self, value: f64) -> bool {
+        match self {
+            AtLeast(least) => value >= least,
+            AtMost(most) => value <= most,
+        }
+    }
+}
