@@ -122,8 +122,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         ecn: Ecn,
         mut data: Chunk<L::Buffer>,
     ) {
-        let (header, header_len) = match Header::parse(data.bytes()) {
-            Ok(parsed) => parsed,
+        let mut header = Header::default();
+        let header_len = match header.read(data.bytes()) {
+            Ok(len) => len,
             Err(malformed) => return self.cx.counters.drops.add(malformed.into()),
         };
         data.advance(header_len);

@@ -25,7 +25,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             if deadline < self.wheel.deadline(index) {
                 self.wheel.set(index, deadline);
             }
-            let starved = connection.is_starved();
+            let starved = connection.is_starved(&self.cx);
             if progress == Progress::DeviceFull {
                 self.table.enqueue(Queue::Backlogged, index);
             }

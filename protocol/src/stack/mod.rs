@@ -238,6 +238,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         while let Some(index) = self.table.dequeue(Queue::Dirty) {
             self.service(index);
         }
+        self.wake_writers();
         while let Some(flow) = self.cx.ip.next_unreachable() {
             self.on_report(&flow, |tcb, _| tcb.on_unreachable());
         }
@@ -246,8 +247,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// When the stack next needs a turn, if no frame and no key agreement arrives before, and it is
     /// not [backlogged](Self::is_backlogged).
     pub fn deadline(&self) -> Instant {
-        let waking = self.table.queue_len(Queue::Starved) > 0 && self.cx.pool_above(1);
-        if self.table.queue_len(Queue::Dirty) > 0 || waking {
+        if self.table.queue_len(Queue::Dirty) > 0 || self.may_wake_writers() {
             return self.cx.now;
         }
         let timers = self.wheel.next_deadline().min(self.cx.ip.deadline());

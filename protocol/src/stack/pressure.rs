@@ -4,7 +4,7 @@ use super::Stack;
 use super::connection::{Connection, Stage};
 use super::table::Queue;
 use crate::link::Link;
-use crate::tcp::DropReason;
+use crate::tcp::{BULK_PER_TURN, DropReason};
 use crate::tcpcrypt::KeyService;
 use crate::time::{Instant, Span};
 
@@ -12,8 +12,8 @@ use crate::time::{Instant, Span};
 const SWEEP_INTERVAL: Span = Span::from_secs(1);
 /// A connection that has made progress within this time is never reset for others' sake.
 const STALL: Span = Span::from_secs(10);
-/// How many starved writers are woken in one turn.
-const WAKES_PER_TURN: usize = 64;
+/// How many waiting writers are woken in one turn.
+const WAKES_PER_TURN: usize = 8;
 
 impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// New connections are what gives way at a limit.
@@ -27,16 +27,36 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         }
     }
 
-    /// Wakes the writers that waited for the pool, and watches for a shortage that lasts.
+    /// Gives waiting writers their turns, in order, while the device keeps up.
+    ///
+    /// Data that is written while the device is behind only waits, out of the cache, and then
+    /// leaves in short runs of many flows that each need an ACK. So it is not taken yet.
     #[inline]
-    pub(super) fn relieve_pressure(&mut self) {
-        if self.table.queue_len(Queue::Starved) > 0 && self.cx.pool_above(1) {
-            for _ in 0..WAKES_PER_TURN {
-                if let Some(index) = self.table.dequeue(Queue::Starved) {
-                    self.table.enqueue(Queue::Dirty, index);
-                }
+    pub(super) fn wake_writers(&mut self) {
+        self.cx.bulk_budget = if self.is_backlogged() {
+            0
+        } else {
+            BULK_PER_TURN
+        };
+        let mut woken = 0;
+        while woken < WAKES_PER_TURN && self.may_wake_writers() {
+            if let Some(index) = self.table.dequeue(Queue::Starved)
+                && self.table.at(index).is_some_and(|c| c.wake(&self.cx))
+            {
+                self.table.enqueue(Queue::News, index);
+                woken += 1;
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn may_wake_writers(&self) -> bool {
+        self.table.queue_len(Queue::Starved) > 0 && !self.is_backlogged() && self.cx.pool_above(1)
+    }
+
+    /// Watches for a shortage that lasts.
+    #[inline]
+    pub(super) fn relieve_pressure(&mut self) {
         if self.cx.pool_above(2) && !self.cx.memory_tight {
             self.sweep_at = Instant::NEVER;
         } else if self.sweep_at == Instant::NEVER {

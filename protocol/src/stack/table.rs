@@ -17,7 +17,7 @@ pub enum Queue {
     Dirty,
     /// It has something to send, and the device had no room.
     Backlogged,
-    /// Its writer waits for the pool.
+    /// Its writer waits for its turn, or for the pool.
     Starved,
     /// It has events for the application.
     News,

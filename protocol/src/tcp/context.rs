@@ -8,6 +8,9 @@ use crate::link::{Buffer, Link};
 use crate::time::Instant;
 use crate::wire::tcp::{Flags, Header};
 
+/// The buffers that long writes may fill in one turn, over all connections.
+pub const BULK_PER_TURN: usize = 512;
+
 /// The surroundings of a connection.
 pub struct Context<L: Link> {
     /// The time of this turn.
@@ -20,6 +23,8 @@ pub struct Context<L: Link> {
     pub counters: Counters,
     /// Whether receive memory is at its limit.
     pub memory_tight: bool,
+    /// What is left of [`BULK_PER_TURN`].
+    pub bulk_budget: usize,
     pool_size: usize,
 }
 
@@ -33,6 +38,7 @@ impl<L: Link> Context<L> {
             ip,
             counters: Counters::default(),
             memory_tight: false,
+            bulk_budget: BULK_PER_TURN,
         }
     }
 
@@ -70,7 +76,7 @@ impl<L: Link> Context<L> {
         let Some(mut buffer) = self.link.allocate() else {
             return false;
         };
-        header.emit(buffer.prepend(header.encoded_len()));
+        header.prepend_to(&mut buffer);
         self.counters.resets += u64::from(header.has(Flags::RST));
         self.ip
             .send_tcp(&mut self.link, self.now, flow, path, Ecn::NotEct, buffer);

@@ -25,7 +25,7 @@ mod window;
 
 use std::rc::Rc;
 
-pub use context::{Context, header_for, timestamp};
+pub use context::{BULK_PER_TURN, Context, header_for, timestamp};
 pub use handshake::{Origin, PeerSyn, syn_ack};
 pub use input::Verdict;
 pub use options::{EcnMode, KeepAlive, Options};

@@ -283,7 +283,7 @@ impl<L: Link> Tcb<L> {
         cx.counters.retransmissions += 1;
 
         let header = self.header(cx.now, flags | Flags::PSH, start);
-        header.emit(buffer.prepend(header.encoded_len()));
+        header.prepend_to(&mut buffer);
         // RFC 3168 §6.1.5: a retransmission is not ECN-capable.
         (cx.ip).send_tcp(
             &mut cx.link,
@@ -340,7 +340,7 @@ impl<L: Link> Tcb<L> {
             .ok_or(Progress::DeviceFull)?;
         let (flags, start) = (self.flags_for_new(len), self.send.next);
         let header = self.header(cx.now, flags, start);
-        header.emit(buffer.prepend(header.encoded_len()));
+        header.prepend_to(&mut buffer);
         let ecn = if self.features.ecn && len > 0 {
             Ecn::Ect0
         } else {

@@ -2,6 +2,8 @@
 
 use arrayvec::ArrayVec;
 
+use crate::link::Buffer;
+
 /// The header without options.
 pub const HEADER_LEN: usize = 20;
 /// The most option bytes that a header holds.
@@ -104,29 +106,33 @@ pub enum Malformed {
 
 impl Header {
     /// Parses the header at the start of `segment`, and gives its length.
-    #[inline(always)]
     pub fn parse(segment: &[u8]) -> Result<(Self, usize), Malformed> {
+        let mut header = Self::default();
+        header.read(segment).map(|len| (header, len))
+    }
+
+    /// As [`parse`](Self::parse), into a default header. Moving a header that has just been
+    /// written field by field would stall the CPU for longer than parsing takes.
+    #[inline(always)]
+    pub fn read(&mut self, segment: &[u8]) -> Result<usize, Malformed> {
         let fixed: &[u8; HEADER_LEN] = segment.first_chunk().ok_or(Malformed::HeaderLength)?;
         let len = usize::from(fixed[12] >> 4) * 4;
         let options = segment
             .get(HEADER_LEN..len)
             .ok_or(Malformed::HeaderLength)?;
-        let mut header = Self {
-            source_port: u16::from_be_bytes([fixed[0], fixed[1]]),
-            destination_port: u16::from_be_bytes([fixed[2], fixed[3]]),
-            seq: word(fixed, 4),
-            ack: word(fixed, 8),
-            flags: Flags::from_bits_retain(fixed[13]),
-            window: u16::from_be_bytes([fixed[14], fixed[15]]),
-            ..Self::default()
-        };
+        self.source_port = u16::from_be_bytes([fixed[0], fixed[1]]);
+        self.destination_port = u16::from_be_bytes([fixed[2], fixed[3]]);
+        self.seq = word(fixed, 4);
+        self.ack = word(fixed, 8);
+        self.flags = Flags::from_bits_retain(fixed[13]);
+        self.window = u16::from_be_bytes([fixed[14], fixed[15]]);
         // RFC 7323 appendix A: nearly every segment has this one layout.
         if options.len() == TIMESTAMPS_LEN && options[..4] == TIMESTAMPS_PREFIX {
-            header.timestamps = Some(Timestamps::parse(&options[4..]));
+            self.timestamps = Some(Timestamps::parse(&options[4..]));
         } else {
-            header.parse_options(options)?;
+            self.parse_options(options)?;
         }
-        Ok((header, len))
+        Ok(len)
     }
 
     /// Whether any of `flags` is set.
@@ -154,6 +160,30 @@ impl Header {
     /// [`encoded_len`](Self::encoded_len). Panics if the options exceed 40 bytes.
     #[inline(always)]
     pub fn emit(&self, out: &mut [u8]) {
+        let options = self.emit_fixed(out);
+        match self.timestamps {
+            Some(timestamps) if self.has_only_timestamps() => {
+                options[..4].copy_from_slice(&TIMESTAMPS_PREFIX);
+                options[4..12].copy_from_slice(&timestamps.encode());
+            }
+            _ => options.copy_from_slice(&self.encode_options()),
+        }
+    }
+
+    /// Puts the header, with a zero checksum, in front of the payload in `buffer`.
+    #[inline(always)]
+    pub fn prepend_to(&self, buffer: &mut impl Buffer) {
+        if self.has_only_timestamps() {
+            return self.emit(buffer.prepend(HEADER_LEN + TIMESTAMPS_LEN));
+        }
+        let options = self.encode_options();
+        let out = buffer.prepend(HEADER_LEN + options.len());
+        self.emit_fixed(out).copy_from_slice(&options);
+    }
+
+    /// Writes the first 20 bytes, and gives the room for the options.
+    #[inline(always)]
+    fn emit_fixed<'a>(&self, out: &'a mut [u8]) -> &'a mut [u8] {
         let words = (out.len() / 4) as u8;
         let (fixed, options) = out.split_at_mut(HEADER_LEN);
         fixed[0..2].copy_from_slice(&self.source_port.to_be_bytes());
@@ -164,13 +194,7 @@ impl Header {
         fixed[13] = self.flags.bits();
         fixed[14..16].copy_from_slice(&self.window.to_be_bytes());
         fixed[16..20].fill(0);
-        match self.timestamps {
-            Some(timestamps) if self.has_only_timestamps() => {
-                options[..4].copy_from_slice(&TIMESTAMPS_PREFIX);
-                options[4..12].copy_from_slice(&timestamps.encode());
-            }
-            _ => options.copy_from_slice(&self.encode_options()),
-        }
+        options
     }
 
     #[inline(always)]
@@ -221,7 +245,7 @@ impl Header {
     /// option fit beside the other four.
     fn encode_options(&self) -> ArrayVec<u8, MAX_OPTIONS_LEN> {
         let mut out = ArrayVec::new();
-        let mut put = |bytes: &[u8]| out.extend(bytes.iter().copied());
+        let mut put = |bytes: &[u8]| out.try_extend_from_slice(bytes).expect("the options fit");
         let padding: &[u8] = if self.has(Flags::SYN) { &[] } else { &[NOP; 2] };
         if let Some(mss) = self.mss {
             put(&[MSS, 4]);

@@ -1,6 +1,6 @@
 //! A connection's way out: from the application's writes to sealed payloads in TCP's queue.
 
-use super::{Connection, Layer, News, Stage};
+use super::{Connection, Layer, News};
 use crate::link::{Buffer, Link};
 use crate::stack::{Error, Keys};
 use crate::tcp::{Context, Progress, State};
@@ -8,7 +8,7 @@ use crate::tcpcrypt::{Marks, OVERHEAD, URGENT_LEN};
 
 /// ENO is left out of a SYN only after this many have gone unanswered.
 const SYNS_BEFORE_WITHDRAWAL: u8 = 3;
-/// Payloads that may wait to be sent while the pool is nearly full. More would only leave the
+/// Payloads that may wait to be sent while the pool is mostly free. More would only leave the
 /// cache before they left the machine.
 const MAX_UNSENT: usize = 64;
 /// Buffers that a connection may always hold, while the pool is above its reserve.
@@ -28,9 +28,10 @@ impl<L: Link> Connection<L> {
     ) -> Result<usize, Error> {
         self.check_writable()?;
         let size = self.tcb.payload_size(cx.now) - self.tcpcrypt().map_or(0, |_| OVERHEAD);
+        let bulk = len > size || self.tcb.unsent() > 0;
         let mut written = 0;
         while written < len {
-            let Some(mut buffer) = self.tail.take().or_else(|| self.allocate(cx)) else {
+            let Some(mut buffer) = self.tail.take().or_else(|| self.allocate(cx, bulk)) else {
                 self.blocked = true;
                 break;
             };
@@ -63,7 +64,7 @@ impl<L: Link> Connection<L> {
         let size = self.tcb.payload_size(cx.now) - OVERHEAD - URGENT_LEN;
         let mut written = 0;
         for part in data.chunks(size) {
-            let Some(mut buffer) = self.allocate(cx) else {
+            let Some(mut buffer) = self.allocate(cx, false) else {
                 self.blocked = true;
                 break;
             };
@@ -112,9 +113,7 @@ impl<L: Link> Connection<L> {
             State::TimeWait | State::Closed => Progress::Drained,
             _ => self.send_stream(cx, keys),
         };
-        if self.blocked {
-            self.consider_waking(cx);
-        } else if progress == Progress::Drained {
+        if !self.blocked && progress == Progress::Drained {
             self.tcb.note_app_limited();
         }
         if self.tcb.acknowledge(cx) {
@@ -124,10 +123,21 @@ impl<L: Link> Connection<L> {
         }
     }
 
-    /// Whether only the pool's recovery, and no ACK of its own, can wake the writer.
+    /// Whether the writer waits for its turn or for the pool, and not for an ACK of its own.
     #[inline]
-    pub fn is_starved(&self) -> bool {
-        self.blocked && self.stage == Stage::Open && self.tcb.buffers_held() == 0
+    pub fn is_starved(&self, cx: &Context<L>) -> bool {
+        self.blocked && self.accepts_data() && (self.tcb.buffers_held() == 0 || self.has_room(cx))
+    }
+
+    /// Tells a waiting writer to go on, if it has room. True if it did.
+    #[inline]
+    pub fn wake(&mut self, cx: &Context<L>) -> bool {
+        let woken = self.blocked && self.accepts_data() && self.has_room(cx);
+        if woken {
+            self.blocked = false;
+            self.news |= News::WRITABLE;
+        }
+        woken
     }
 
     #[inline]
@@ -152,9 +162,14 @@ impl<L: Link> Connection<L> {
         }
     }
 
+    /// A short reply is always taken. Anything more draws on what all writers share in a turn.
     #[inline]
-    fn allocate(&self, cx: &mut Context<L>) -> Option<L::Buffer> {
-        (self.tcb.unsent() < self.unsent_allowance(cx)).then(|| cx.link.allocate())?
+    fn allocate(&self, cx: &mut Context<L>, bulk: bool) -> Option<L::Buffer> {
+        if self.tcb.unsent() >= self.unsent_allowance(cx) {
+            return None;
+        }
+        cx.bulk_budget = cx.bulk_budget.checked_sub(bulk.into())?;
+        cx.link.allocate()
     }
 
     /// How many payloads may wait. The emptier the pool, the less each connection gets; its last
@@ -164,7 +179,7 @@ impl<L: Link> Connection<L> {
         let held = self.tcb.buffers_held();
         if held * cx.link.buffer_size() >= self.tcb.options().send_buffer as usize && held >= 2 {
             0
-        } else if cx.pool_above(15) {
+        } else if cx.pool_above(12) {
             MAX_UNSENT
         } else if cx.pool_above(4) || held > MAX_UNSENT && cx.pool_above(3) {
             MAX_UNSENT.min(MIN_HELD.max(held / 8))
@@ -176,11 +191,8 @@ impl<L: Link> Connection<L> {
     }
 
     #[inline]
-    fn consider_waking(&mut self, cx: &Context<L>) {
-        if self.accepts_data() && self.tcb.unsent() * 2 < self.unsent_allowance(cx) {
-            self.blocked = false;
-            self.news |= News::WRITABLE;
-        }
+    fn has_room(&self, cx: &Context<L>) -> bool {
+        self.tcb.unsent() * 2 < self.unsent_allowance(cx)
     }
 
     /// Seals `buffer` if the connection is encrypted, and gives it to TCP.
