@@ -7,12 +7,13 @@ const OLDEST_DPDK: &str = "22.11";
 /// Every DPDK function bound here is stable from 22.11 through 25.11.
 const FUNCTIONS: &[&str] = &[
     "enoline_.*",
-    "rte_eal_(init|has_hugepages|hotplug_add|hotplug_remove)",
+    "rte_eal_(init|has_hugepages)",
     "rte_openlog_stream",
     "rte_version",
     "rte_mempool_(create_empty|register_ops|set_ops_byname|populate_default|obj_iter|free)",
     "rte_pktmbuf_(pool_init|init)",
-    "rte_eth_dev_(get_port_by_name|info_get|configure|start|stop|close)",
+    "rte_eth_dev_(info_get|configure|adjust_nb_rx_tx_desc|start|stop)",
+    "rte_eth_(allmulticast|promiscuous)_enable",
     "rte_eth_[rt]x_queue_setup",
 ];
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use enoline_protocol::ip::{self, IpNet};
 use enoline_protocol::stack::Limits;
 
-use crate::dpdk::{Device, EalConfig, PortConfig};
+use crate::dpdk::{Device, EalConfig, Offloads, PortConfig};
 
 /// What engines start from. Make one with [`Config::new`], then set the fields that you need.
 #[derive(Clone, Debug)]
@@ -31,6 +31,18 @@ pub struct Config {
     pub spin: bool,
     /// Packet buffers for each engine, at least 4,096. By default they fill 64 MiB.
     pub buffers: Option<u32>,
+    /// The most queue pairs to use. By default each engine has one if the device allows, but a
+    /// virtio or memif link has one in all, since both of its ends must use the same number.
+    pub queues: Option<u16>,
+    /// The longest IP packet, up to 9,216 bytes. By default a Linux interface's own, or 1,500.
+    pub mtu: Option<u16>,
+    /// The VLAN whose tag every frame carries.
+    pub vlan: Option<u16>,
+    /// The work that is left to the device.
+    pub offloads: Offloads,
+    /// A tap through which Linux shares the device, and may share its addresses. We keep the TCP
+    /// ports that we listen on, and those from 61,000 up for outgoing connections.
+    pub kernel: Option<Device>,
     /// The most that each engine holds.
     pub limits: Limits,
     /// How long one ephemeral key serves all the exchanges that find the pool of keys empty: 1 s by
@@ -62,6 +74,11 @@ impl Config {
             control_core: None,
             spin: false,
             buffers: None,
+            queues: None,
+            mtu: None,
+            vlan: None,
+            offloads: Offloads::default(),
+            kernel: None,
             limits: Limits::default(),
             key_reuse: keys.key_reuse.into(),
             cache_size: keys.cache_size,
@@ -82,8 +99,30 @@ impl Config {
     pub(crate) fn port(&self) -> PortConfig {
         PortConfig {
             buffers: self.buffers,
+            mtu: self.mtu,
+            queues: self.queues,
+            offloads: self.offloads,
+            multicast: self.kernel.is_some()
+                || self.addresses.iter().any(|net| net.addr().is_ipv6()),
             ..PortConfig::default()
         }
+    }
+
+    /// The tap's frames are copied at once, so it needs few buffers.
+    pub(crate) fn kernel_port(&self) -> PortConfig {
+        let mut config = PortConfig {
+            buffers: Some(4096),
+            mtu: self.mtu,
+            ..PortConfig::default()
+        };
+        (config.offloads.rx_checksum, config.offloads.tx_checksum) = (false, false);
+        config
+    }
+
+    /// The prefixes that hold our addresses and no others.
+    pub(crate) fn own_prefixes(&self) -> Vec<IpNet> {
+        let hosts = self.addresses.iter().map(|net| IpNet::from(net.addr()));
+        hosts.chain(self.sources.iter().copied()).collect()
     }
 
     pub(crate) fn interface(&self, mac: [u8; 6], mtu: u16) -> Result<ip::Config, ip::ConfigError> {
@@ -91,7 +130,7 @@ impl Config {
         let config = ip::Config {
             mac,
             mtu,
-            vlan: None,
+            vlan: self.vlan,
             addresses: self.addresses.clone(),
             gateways: self.gateways.clone(),
             routes: routes

@@ -77,6 +77,30 @@ pub fn confine(cpus: &[usize]) -> io::Result<()> {
     Ok(sched_setaffinity(None, &set)?)
 }
 
+/// Runs `work` on `cpu`, if there is one and it can be had.
+pub fn visit<T>(cpu: Option<usize>, work: impl FnOnce() -> T) -> T {
+    let home = cpu.and_then(|cpu| allowed().ok().filter(|_| confine(&[cpu]).is_ok()));
+    let outcome = work();
+    if let Some(home) = home {
+        // The thread ran on these a moment ago.
+        let _ = confine(&home);
+    }
+    outcome
+}
+
+/// The NUMA node of `cpu`.
+pub fn node_of(cpu: usize) -> Option<i32> {
+    let entries = std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{cpu}")).ok()?;
+    let mut names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    names.find_map(|name| name.strip_prefix("node")?.parse().ok())
+}
+
+/// Whether some memory is nearer to some CPUs.
+pub fn has_several_nodes() -> bool {
+    let nodes = std::fs::read_to_string("/sys/devices/system/node/online");
+    nodes.is_ok_and(|nodes| nodes.contains(['-', ',']))
+}
+
 /// A CPU outside the thread's present set may still be had: `isolcpus` leaves the best ones out.
 fn check(wanted: impl Iterator<Item = usize>, allowed: &[usize]) -> Result<(), Cause> {
     let mut seen = Vec::new();

@@ -1,6 +1,7 @@
 //! Why an engine did not start.
 
 use enoline_protocol::ip;
+use enoline_protocol::steering::MAX_ENGINES;
 
 use crate::dpdk;
 
@@ -21,8 +22,14 @@ pub(crate) enum Cause {
     Cpu { cpu: usize, allowed: String },
     #[error("cannot use CPU {0} twice; give each engine and the control thread its own")]
     CpuTwice(usize),
-    #[error("cannot run {0} engines on a port with one queue; give one core")]
+    #[error("cannot run {0} engines on one thread; give one core, or use `run`")]
+    OneThread(usize),
+    #[error("cannot run {0} engines on one port; give at most {MAX_ENGINES} cores")]
     TooManyCores(usize),
+    #[error("cannot share CPUs among ports; give each port its own cores")]
+    NoCores,
+    #[error("cannot use {0} as the kernel path; give tap:NAME, or a DPDK string for virtio-user")]
+    KernelDevice(dpdk::Device),
     #[error("cannot place the engine's thread: {0}")]
     Thread(#[from] std::io::Error),
 }

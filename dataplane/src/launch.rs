@@ -1,48 +1,99 @@
 //! Starting a process's port, control thread and engines.
 
+use std::panic::resume_unwind;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use enoline_control::{Arrangement, Control};
 use enoline_protocol::ip;
+use enoline_protocol::steering::MAX_ENGINES;
 
 use crate::cpus::{self, Placement};
-use crate::dpdk::{Eal, Port};
+use crate::dpdk::{Device, Eal, Needs, Port};
 use crate::error::Cause;
+use crate::lane::Ties;
 use crate::{Config, Engine, StartError};
 
 /// Starts an engine on each of the configured cores, runs `main` on each engine's own thread, and
 /// returns their results when all have ended.
+///
+/// Each engine gets a share of the incoming connections, so each should listen. One whose `main`
+/// has returned refuses its share, and passes on the others' frames until they end too. If one
+/// panics, the others unwind from their next turns, and so does this call.
 pub fn run<T: Send>(
     config: &Config,
     main: impl Fn(&mut Engine) -> T + Sync,
 ) -> Result<Vec<T>, StartError> {
-    let seats = prepare(config).map_err(StartError::new)?;
-    thread::scope(|scope| {
+    run_ports(std::slice::from_ref(config), main)
+}
+
+/// As [`run`] for several ports, each with its own addresses and cores. They share the session
+/// cache, and the first one's settings for keys, the control thread and DPDK apply to all.
+pub fn run_ports<T: Send>(
+    configs: &[Config],
+    main: impl Fn(&mut Engine) -> T + Sync,
+) -> Result<Vec<T>, StartError> {
+    let seats = prepare(configs).map_err(StartError::new)?;
+    let main = &main;
+    let outcomes: Vec<_> = thread::scope(|scope| {
         let spawn = |seat: Seat| {
             let builder = thread::Builder::new().name(format!("engine-{}", seat.cpu));
-            builder.spawn_scoped(scope, || {
-                Engine::take(seat, config).map(|mut engine| main(&mut engine))
-            })
+            let (config, alarm) = (
+                &configs[seat.port_number],
+                Alarm(Some(Arc::clone(&seat.shared))),
+            );
+            builder.spawn_scoped(scope, move || attend(seat, config, alarm, main))
         };
-        let threads: Result<Vec<_>, _> = seats.into_iter().map(spawn).collect();
-        let join = |thread: thread::ScopedJoinHandle<'_, _>| {
-            thread
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let threads: Vec<_> = seats.into_iter().map(spawn).collect();
+        let join = |thread: std::io::Result<thread::ScopedJoinHandle<'_, _>>| match thread {
+            Ok(thread) => thread.join(),
+            Err(error) => Ok(Err(StartError::new(error))),
         };
-        threads
-            .map_err(StartError::new)?
-            .into_iter()
-            .map(join)
-            .collect()
-    })
+        threads.into_iter().map(join).collect()
+    });
+    let first_hand = outcomes.into_iter().filter_map(|outcome| match outcome {
+        Ok(result) => Some(result),
+        Err(panic) if panic.is::<Stopped>() => None,
+        Err(panic) => resume_unwind(panic),
+    });
+    first_hand.collect()
 }
+
+fn attend<T>(
+    seat: Seat,
+    config: &Config,
+    mut alarm: Alarm,
+    main: impl Fn(&mut Engine) -> T,
+) -> Result<T, StartError> {
+    let mut engine = Engine::take(seat, config)?;
+    let result = main(&mut engine);
+    engine.retire();
+    alarm.0 = None;
+    Ok(result)
+}
+
+/// Stops every engine, unless its own ends in good order.
+struct Alarm(Option<Arc<Shared>>);
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        self.0
+            .iter()
+            .for_each(|shared| shared.failed.store(true, SeqCst));
+    }
+}
+
+/// What an engine unwinds with when another has failed.
+pub(crate) struct Stopped;
 
 /// What one engine is made from, on the thread that will run it.
 pub(crate) struct Seat {
     pub cpu: usize,
+    pub port_number: usize,
     pub port: Port,
+    pub ties: Option<Ties>,
+    pub kernel: Option<Port>,
     pub interface: ip::Config,
     pub shared: Arc<Shared>,
 }
@@ -50,33 +101,98 @@ pub(crate) struct Seat {
 /// What lasts until a process's last engine stops.
 pub(crate) struct Shared {
     pub control: Control,
-    _placement: Placement,
+    /// Engines whose `main` has yet to return.
+    pub working: AtomicUsize,
+    pub failed: AtomicBool,
+    placement: Placement,
 }
 
-/// Checks all that it can before it touches the device.
-pub(crate) fn prepare(config: &Config) -> Result<Vec<Seat>, Cause> {
-    const ANY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
-    config.interface(ANY_MAC, 1500)?;
-    config.keys().validate()?;
-    let placement = Placement::new(&config.cores, config.control_core)?;
-    let &[cpu] = &placement.engines[..] else {
-        return Err(Cause::TooManyCores(placement.engines.len()));
+/// Checks all that it can before it touches a device.
+pub(crate) fn prepare(configs: &[Config]) -> Result<Vec<Seat>, Cause> {
+    let Some(first) = configs.first() else {
+        return Ok(Vec::new());
     };
-    let port = Port::open(&Eal::start(&config.eal())?, &config.device, &config.port())?;
-    let interface = config.interface(port.mac(), port.mtu())?;
-    if !config.core_dumps {
+    let mut needs = Needs::default();
+    for config in configs {
+        check(config, &mut needs)?;
+    }
+    if configs.len() > 1 && configs.iter().any(|config| config.cores.is_empty()) {
+        return Err(Cause::NoCores);
+    }
+    first.keys().validate()?;
+    let cores: Vec<_> = configs
+        .iter()
+        .flat_map(|config| config.cores.clone())
+        .collect();
+    let placement = Placement::new(&cores, first.control_core)?;
+    let eal = Eal::start_for(&first.eal(), &needs)?;
+    let shared = Arc::new(Shared {
+        control: start_control(first, &placement.others)?,
+        working: placement.engines.len().into(),
+        failed: false.into(),
+        placement,
+    });
+    let mut seats = Vec::new();
+    for (number, config) in configs.iter().enumerate() {
+        let cpus = &shared.placement.engines[seats.len()..][..config.cores.len().max(1)];
+        seats.extend(open(&eal, config, number, cpus, &shared)?);
+    }
+    if !first.core_dumps {
         enoline_control::forbid_core_dumps()?;
     }
-    let shared = Arc::new(Shared {
-        control: start_control(config, &placement.others)?,
-        _placement: placement,
-    });
-    Ok(vec![Seat {
+    Ok(seats)
+}
+
+fn check(config: &Config, needs: &mut Needs) -> Result<(), Cause> {
+    const ANY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+    let engines = config.cores.len().max(1);
+    if engines > MAX_ENGINES {
+        return Err(Cause::TooManyCores(engines));
+    }
+    config.port().add_needs(&config.device, engines, needs)?;
+    config.interface(ANY_MAC, config.mtu.unwrap_or(1500))?;
+    match &config.kernel {
+        None => Ok(()),
+        Some(tap @ (Device::Tap(_) | Device::Raw(_))) => {
+            Ok(config.kernel_port().add_needs(tap, 1, needs)?)
+        }
+        Some(other) => Err(Cause::KernelDevice(other.clone())),
+    }
+}
+
+fn open(
+    eal: &Eal,
+    config: &Config,
+    port_number: usize,
+    cpus: &[usize],
+    shared: &Arc<Shared>,
+) -> Result<Vec<Seat>, Cause> {
+    let near: Vec<_> = cpus.iter().copied().map(Some).collect();
+    let ports = Port::open_near(eal, &config.device, &config.port(), &near)?;
+    let (mac, mtu) = (ports[0].mac(), ports[0].mtu());
+    let interface = config.interface(mac, mtu)?;
+    let mut settings = config.kernel_port();
+    (settings.tap_mac, settings.mtu) = (Some(mac), Some(mtu));
+    let kernel = config
+        .kernel
+        .as_ref()
+        .map(|tap| Port::open(eal, tap, &settings));
+    let mut kernel = kernel.transpose()?;
+    let mut ties = match (ports.len(), &kernel) {
+        (1, None) => Vec::new(),
+        _ => Ties::among(&ports, kernel.as_ref().map(|_| config.own_prefixes())),
+    }
+    .into_iter();
+    let seat = |(port, &cpu)| Seat {
         cpu,
+        port_number,
         port,
-        interface,
-        shared,
-    }])
+        ties: ties.next(),
+        kernel: kernel.take(),
+        interface: interface.clone(),
+        shared: Arc::clone(shared),
+    };
+    Ok(ports.into_iter().zip(cpus).map(seat).collect())
 }
 
 /// A lone spare CPU is left to the system, and to whatever is at the link's other end.

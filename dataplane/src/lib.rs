@@ -5,10 +5,11 @@ mod cpus;
 pub mod dpdk;
 mod engine;
 mod error;
+mod lane;
 mod launch;
 
 pub use config::Config;
 pub use cpus::allowed as allowed_cpus;
 pub use engine::Engine;
 pub use error::StartError;
-pub use launch::run;
+pub use launch::{run, run_ports};

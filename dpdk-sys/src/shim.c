@@ -4,7 +4,9 @@
 #include <string.h>
 
 #include <rte_errno.h>
+#include <rte_ip.h>
 #include <rte_mbuf_dyn.h>
+#include <rte_tcp.h>
 #include <rte_vhost.h>
 
 #define SAME_FIELD(name)                                                                    \
@@ -68,6 +70,117 @@ uint16_t enoline_rx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **f
 uint16_t enoline_tx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **frames, uint16_t len)
 {
 	return rte_eth_tx_burst(port, queue, (struct rte_mbuf **)frames, len);
+}
+
+bool enoline_tx_prepare(uint16_t port, uint16_t queue, struct enoline_mbuf *frame)
+{
+	struct rte_mbuf *mbuf = (struct rte_mbuf *)frame;
+
+	if (rte_eth_tx_prepare(port, queue, &mbuf, 1) == 1)
+		return true;
+	if (mbuf->nb_segs != 1 || !(mbuf->ol_flags & RTE_MBUF_F_TX_TCP_CKSUM))
+		return false;
+
+	size_t at = mbuf->l2_len + mbuf->l3_len;
+	uint8_t *segment = rte_pktmbuf_mtod_offset(mbuf, uint8_t *, at);
+	uint16_t checksum = ~rte_raw_cksum(segment, mbuf->data_len - at);
+
+	memcpy(segment + offsetof(struct rte_tcp_hdr, cksum), &checksum, sizeof(checksum));
+	mbuf->ol_flags = 0;
+	return rte_eth_tx_prepare(port, queue, &mbuf, 1) == 1;
+}
+
+void enoline_mbuf_merge(struct enoline_mbuf **frames, uint16_t count, uint8_t tcp_len, uint16_t mss,
+			bool ip_checksum)
+{
+	struct rte_mbuf **mbufs = (struct rte_mbuf **)frames, *head = mbufs[0];
+	uint16_t headers = head->l2_len + head->l3_len + tcp_len;
+
+	for (uint16_t i = 1; i < count; i++) {
+		rte_pktmbuf_adj(mbufs[i], headers);
+		mbufs[i - 1]->next = mbufs[i];
+		head->pkt_len += mbufs[i]->data_len;
+	}
+	head->nb_segs = count;
+	head->l4_len = tcp_len;
+	head->tso_segsz = mss;
+	head->ol_flags |= RTE_MBUF_F_TX_TCP_SEG | (ip_checksum ? RTE_MBUF_F_TX_IP_CKSUM : 0);
+}
+
+static int find_port(const char *devargs)
+{
+	char name[RTE_ETH_NAME_MAX_LEN];
+	struct rte_dev_iterator iterator;
+	uint16_t port;
+
+	snprintf(name, sizeof(name), "%.*s", (int)strcspn(devargs, ","), devargs);
+	if (rte_eth_dev_get_port_by_name(name, &port) == 0)
+		return port;
+	RTE_ETH_FOREACH_MATCHING_DEV(port, devargs, &iterator) {
+		rte_eth_iterator_cleanup(&iterator);
+		return port;
+	}
+	return -ENODEV;
+}
+
+int enoline_port_probe(const char *devargs)
+{
+	/* The EAL has probed a PCI device already, and then this fails. */
+	int status = rte_dev_probe(devargs), port = find_port(devargs);
+
+	return port < 0 && status < 0 ? status : port;
+}
+
+void enoline_port_remove(uint16_t port)
+{
+	struct rte_eth_dev_info info;
+	bool known = rte_eth_dev_info_get(port, &info) == 0;
+	uint16_t sibling;
+
+	/* A step that fails leaves nothing to undo. */
+	rte_eth_dev_stop(port);
+	rte_eth_dev_close(port);
+	if (!known)
+		return;
+	RTE_ETH_FOREACH_DEV_OF(sibling, info.device)
+		return;
+	rte_dev_remove(info.device);
+}
+
+int enoline_port_mac(uint16_t port, uint8_t mac[6])
+{
+	struct rte_ether_addr address = { 0 };
+	int status = rte_eth_macaddr_get(port, &address);
+
+	memcpy(mac, address.addr_bytes, sizeof(address.addr_bytes));
+	return status;
+}
+
+int enoline_rss_table(uint16_t port, uint16_t *table, uint16_t len, bool write)
+{
+	enum { GROUP = RTE_ETH_RETA_GROUP_SIZE };
+	struct rte_eth_rss_reta_entry64 groups[len / GROUP + 1];
+
+	memset(groups, 0, sizeof(groups));
+	for (uint16_t i = 0; i < len; i++) {
+		groups[i / GROUP].mask |= UINT64_C(1) << (i % GROUP);
+		groups[i / GROUP].reta[i % GROUP] = table[i];
+	}
+	if (write)
+		return rte_eth_dev_rss_reta_update(port, groups, len);
+
+	int status = rte_eth_dev_rss_reta_query(port, groups, len);
+
+	for (uint16_t i = 0; status == 0 && i < len; i++)
+		table[i] = groups[i / GROUP].reta[i % GROUP];
+	return status;
+}
+
+int enoline_rss_key(uint16_t port, uint8_t *key, uint8_t len)
+{
+	struct rte_eth_rss_conf conf = { .rss_key = key, .rss_key_len = len };
+
+	return rte_eth_dev_rss_hash_conf_get(port, &conf);
 }
 
 bool enoline_link_is_up(uint16_t port)

@@ -25,6 +25,13 @@ static const unsigned ENOLINE_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
 static const unsigned ENOLINE_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
 static const uint64_t ENOLINE_RX_OFFLOAD_TCP_CKSUM = RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
 static const uint64_t ENOLINE_TX_OFFLOAD_TCP_CKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
+static const uint64_t ENOLINE_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
+static const uint64_t ENOLINE_RX_OFFLOAD_LRO = RTE_ETH_RX_OFFLOAD_TCP_LRO;
+static const uint64_t ENOLINE_TX_OFFLOAD_IPV4_CKSUM = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM;
+static const uint64_t ENOLINE_TX_OFFLOAD_TSO = RTE_ETH_TX_OFFLOAD_TCP_TSO | RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
+static const uint64_t ENOLINE_RSS_TCP = RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV6_TCP;
+static const unsigned ENOLINE_MQ_RX_RSS = RTE_ETH_MQ_RX_RSS;
+static const unsigned ENOLINE_DPDK_RELEASE = RTE_VER_YEAR * 100 + RTE_VER_MONTH;
 static const uint32_t ENOLINE_DEV_INTR_LSC = RTE_ETH_DEV_INTR_LSC;
 
 /* Enoline's own state in each mbuf: a dynamic field, which drivers leave alone. */
@@ -75,6 +82,34 @@ void enoline_set_pool_data(struct rte_mempool *pool, void *data);
 /* rte_eth_rx_burst and rte_eth_tx_burst. */
 uint16_t enoline_rx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **frames, uint16_t len);
 uint16_t enoline_tx_burst(uint16_t port, uint16_t queue, struct enoline_mbuf **frames, uint16_t len);
+
+/*
+ * Runs rte_eth_tx_prepare on one frame. If the driver refuses only to sum it, as ena may for IPv6,
+ * this finishes the checksum. False if the frame cannot be sent.
+ */
+bool enoline_tx_prepare(uint16_t port, uint16_t queue, struct enoline_mbuf *frame);
+
+/*
+ * Chains `count` frames into one that the device cuts into payloads of `mss` bytes. The first has
+ * asked for its TCP checksum, and keeps its headers; the others lose theirs.
+ */
+void enoline_mbuf_merge(struct enoline_mbuf **frames, uint16_t count, uint8_t tcp_len, uint16_t mss,
+			bool ip_checksum);
+
+/* The port of the device that `devargs` names, which is probed if need be, or a negative errno. */
+int enoline_port_probe(const char *devargs);
+
+/* Stops and closes a port, and removes its device. */
+void enoline_port_remove(uint16_t port);
+
+/* rte_eth_macaddr_get. */
+int enoline_port_mac(uint16_t port, uint8_t mac[6]);
+
+/* Writes the `len` entries of the RSS table if `write` is set, and reads them otherwise. */
+int enoline_rss_table(uint16_t port, uint16_t *table, uint16_t len, bool write);
+
+/* Reads the RSS key, whose size is `len`. */
+int enoline_rss_key(uint16_t port, uint8_t *key, uint8_t len);
 
 /* Whether rte_eth_link_get_nowait reports the link up. */
 bool enoline_link_is_up(uint16_t port);

@@ -42,8 +42,8 @@
 #[doc(inline)]
 pub use {
     enoline_crypto::{Cipher, aes_path},
-    enoline_dataplane::dpdk::{Device, InvalidDevice},
-    enoline_dataplane::{Config, Engine, StartError, run},
+    enoline_dataplane::dpdk::{BondMode, Device, InvalidDevice, Offloads},
+    enoline_dataplane::{Config, Engine, StartError, run, run_ports},
     enoline_protocol::congestion::Algorithm as Congestion,
     enoline_protocol::eno::{
         Awareness, Fallback, Mode as Encryption, PolicyError, Role, SessionId, Tep,

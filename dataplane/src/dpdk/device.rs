@@ -13,6 +13,16 @@ const MAX_INTERFACE_NAME: usize = 15;
 /// DPDK's device arguments give these a meaning and have no way to escape them.
 const SEPARATORS: [char; 3] = [',', '=', '['];
 
+/// Settings under which a driver attaches its own memory to received frames.
+const FOREIGN_BUFFERS: [&str; 5] = [
+    "net_ring",
+    "mprq_en=1",
+    "zero-copy=yes",
+    "ext-buffer=1",
+    "infinite_rx=1",
+];
+const MAX_MEMBERS: usize = 8;
+
 /// A network device, as the command line names it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -23,6 +33,29 @@ pub enum Device {
     Vhost(PathBuf),
     /// `virtio-user:SOCKET`: the end of a virtio link that connects to the socket.
     VirtioUser(PathBuf),
+    /// `af_xdp:IFACE`: a Linux interface, through XDP sockets. It needs root.
+    AfXdp(String),
+    /// `tap:NAME`: a new Linux interface whose wire leads to us. It needs `CAP_NET_ADMIN`.
+    Tap(String),
+    /// `memif:SOCKET`: a shared-memory link. The first end to start creates the socket.
+    Memif(PathBuf),
+    /// `0000:01:00.0`: a NIC by its PCI address, which its driver's arguments may follow.
+    Pci(String),
+    /// `dpdk:STRING`, or a string that starts with `net_`: any device, as DPDK names it.
+    Raw(String),
+    /// Several NICs or taps that act as one.
+    Bond(BondMode, Vec<Device>),
+}
+
+/// How a bond uses its members.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+#[non_exhaustive]
+pub enum BondMode {
+    /// `active-backup`: one carries everything until its link fails.
+    ActiveBackup,
+    /// `lacp`: IEEE 802.3ad, which spreads flows over all of them. The switch must agree.
+    Lacp,
 }
 
 /// Why some text does not name a [`Device`].
@@ -30,7 +63,10 @@ pub enum Device {
 #[non_exhaustive]
 pub enum InvalidDevice {
     /// The part before the colon is not known.
-    #[error("unknown kind of device; use af_packet:IFACE, vhost:SOCKET or virtio-user:SOCKET")]
+    #[error(
+        "unknown kind of device; use a PCI address, af_packet:IFACE, af_xdp:IFACE, tap:NAME, \
+         vhost:SOCKET, virtio-user:SOCKET, memif:SOCKET or dpdk:STRING"
+    )]
     UnknownKind,
     /// Nothing follows the colon.
     #[error("nothing follows the colon; add the interface's name or the socket's path")]
@@ -47,17 +83,35 @@ pub enum InvalidDevice {
     /// The path is not UTF-8.
     #[error("the path is not UTF-8; use one that is")]
     NotUnicode,
+    /// The device would hand over buffers that are not ours.
+    #[error("{0} receives into its own buffers, which Enoline cannot use; leave it out")]
+    ForeignBuffers(&'static str),
+    /// A bond has too few or too many members, or one of the wrong kind.
+    #[error(
+        "a bond takes 1 to {MAX_MEMBERS} different devices: PCI addresses, taps or DPDK strings"
+    )]
+    Members,
 }
 
 impl Device {
     /// Checks what parsing checks, for a value that was built directly.
     pub(super) fn validate(&self) -> Result<(), InvalidDevice> {
         match self {
-            Self::AfPacket(name) if name.len() > MAX_INTERFACE_NAME => {
-                Err(InvalidDevice::NameTooLong)
+            Self::AfPacket(name) | Self::AfXdp(name) | Self::Tap(name) => validate_name(name),
+            Self::Vhost(path) | Self::VirtioUser(path) | Self::Memif(path) => validate_path(path),
+            Self::Pci(text) if pci_spec(text).as_ref() != Some(text) => {
+                Err(InvalidDevice::UnknownKind)
             }
-            Self::AfPacket(name) => validate_argument(name),
-            Self::Vhost(path) | Self::VirtioUser(path) => validate_path(path),
+            Self::Pci(text) | Self::Raw(text) => validate_raw(text),
+            Self::Bond(_, members) => validate_members(members),
+        }
+    }
+
+    /// The members of a bond, or else the device itself.
+    pub(crate) fn parts(&self) -> &[Self] {
+        match self {
+            Self::Bond(_, members) => members,
+            _ => std::slice::from_ref(self),
         }
     }
 }
@@ -70,7 +124,14 @@ impl FromStr for Device {
             Some(("af_packet", name)) => Self::AfPacket(name.into()),
             Some(("vhost", path)) => Self::Vhost(path.into()),
             Some(("virtio-user", path)) => Self::VirtioUser(path.into()),
-            _ => return Err(InvalidDevice::UnknownKind),
+            Some(("af_xdp", name)) => Self::AfXdp(name.into()),
+            Some(("tap", name)) => Self::Tap(name.into()),
+            Some(("memif", path)) => Self::Memif(path.into()),
+            Some(("dpdk", text)) => {
+                pci_spec(text).map_or_else(|| Self::Raw(text.into()), Self::Pci)
+            }
+            _ if spec.starts_with("net_") => Self::Raw(spec.into()),
+            _ => Self::Pci(pci_spec(spec).ok_or(InvalidDevice::UnknownKind)?),
         };
         device.validate()?;
         Ok(device)
@@ -83,8 +144,58 @@ impl fmt::Display for Device {
             Self::AfPacket(name) => write!(f, "af_packet:{name}"),
             Self::Vhost(path) => write!(f, "vhost:{}", path.display()),
             Self::VirtioUser(path) => write!(f, "virtio-user:{}", path.display()),
+            Self::AfXdp(name) => write!(f, "af_xdp:{name}"),
+            Self::Tap(name) => write!(f, "tap:{name}"),
+            Self::Memif(path) => write!(f, "memif:{}", path.display()),
+            Self::Pci(text) => f.write_str(text),
+            Self::Raw(text) => write!(f, "dpdk:{text}"),
+            Self::Bond(mode, members) => {
+                let members: Vec<_> = members.iter().map(Self::to_string).collect();
+                write!(f, "{mode} bond of {}", members.join(" and "))
+            }
         }
     }
+}
+
+/// `text` with its PCI address in the full form that DPDK and Linux use, if it starts with one.
+fn pci_spec(text: &str) -> Option<String> {
+    let (address, arguments) = text.split_at(text.find(',').unwrap_or(text.len()));
+    let shape = address.replace(|c: char| c.is_ascii_hexdigit(), "0");
+    let domain = match shape.as_str() {
+        "00:00.0" => "0000:",
+        "0000:00:00.0" | "00000:00:00.0" => "",
+        _ => return None,
+    };
+    Some(format!("{domain}{}{arguments}", address.to_lowercase()))
+}
+
+fn validate_name(name: &str) -> Result<(), InvalidDevice> {
+    if name.len() > MAX_INTERFACE_NAME {
+        return Err(InvalidDevice::NameTooLong);
+    }
+    validate_argument(name)
+}
+
+fn validate_raw(text: &str) -> Result<(), InvalidDevice> {
+    if let Some(setting) = FOREIGN_BUFFERS
+        .iter()
+        .find(|setting| text.contains(*setting))
+    {
+        return Err(InvalidDevice::ForeignBuffers(setting));
+    }
+    validate_argument(&text.replace(SEPARATORS, " "))
+}
+
+/// The bonding driver sets each member's MAC and watches its link, which other kinds do not allow.
+fn validate_members(members: &[Device]) -> Result<(), InvalidDevice> {
+    let suits = |(index, member): (usize, &Device)| {
+        matches!(member, Device::Pci(_) | Device::Raw(_) | Device::Tap(_))
+            && !members[..index].contains(member)
+    };
+    if !(1..=MAX_MEMBERS).contains(&members.len()) || !members.iter().enumerate().all(suits) {
+        return Err(InvalidDevice::Members);
+    }
+    members.iter().try_for_each(Device::validate)
 }
 
 fn validate_path(path: &Path) -> Result<(), InvalidDevice> {
@@ -113,9 +224,23 @@ mod tests {
     #[test]
     fn specs_display_as_they_were_written() {
         let longest = format!("vhost:{}", "x".repeat(107));
-        for spec in ["af_packet:eth0.5", "virtio-user:/a b/c:d", &longest] {
+        for spec in [
+            "af_packet:eth0.5",
+            "virtio-user:/a b/c:d",
+            &longest,
+            "af_xdp:a",
+            "tap:t",
+            "memif:/s",
+            "0000:3b:00.1,a=b",
+            "dpdk:net_null0,size=64",
+        ] {
             assert_eq!(spec.parse::<Device>().unwrap().to_string(), spec);
         }
+    }
+
+    #[test]
+    fn a_short_pci_address_is_completed() {
+        assert_eq!("3B:00.1".parse(), Ok(Device::Pci("0000:3b:00.1".into())));
     }
 
     #[test]
@@ -124,6 +249,12 @@ mod tests {
         for (spec, fault) in [
             ("eth0", InvalidDevice::UnknownKind),
             ("pcap:eth0", InvalidDevice::UnknownKind),
+            ("3b:00", InvalidDevice::UnknownKind),
+            (
+                "3b:00.0,mprq_en=1",
+                InvalidDevice::ForeignBuffers("mprq_en=1"),
+            ),
+            ("dpdk:a\n", InvalidDevice::Character('\n')),
             ("vhost:", InvalidDevice::Empty),
             ("vhost:a,client=1", InvalidDevice::Character(',')),
             ("virtio-user:a=b", InvalidDevice::Character('=')),

@@ -7,6 +7,8 @@ use std::{fmt, mem::ManuallyDrop, ptr::NonNull, slice};
 use enoline_dpdk_sys as sys;
 use enoline_protocol::link::{Buffer, Checksum, HEADROOM, HeaderLayout};
 
+use enoline_protocol::wire::checksum::Sum;
+
 use super::pool::{Raw, Stock};
 
 /// A contiguous packet buffer with one holder. It stays on the thread of its queue, and its
@@ -190,6 +192,11 @@ impl Buffer for Mbuf {
     fn freeze(self) -> SharedMbuf {
         SharedMbuf(self)
     }
+
+    #[inline(always)]
+    fn add_to_sum(sum: Sum, segment: &[u8]) -> Sum {
+        super::sum::add(sum, segment)
+    }
 }
 
 impl Drop for Mbuf {
@@ -202,6 +209,26 @@ impl Drop for Mbuf {
 }
 
 impl SharedMbuf {
+    /// Where the headers end, if the device is to finish the checksum.
+    #[inline]
+    pub(super) fn layout(&self) -> Option<HeaderLayout> {
+        let header = self.0.header();
+        (header.ol_flags & sys::ENOLINE_TX_TCP_CKSUM != 0).then_some(HeaderLayout {
+            link_len: (header.tx_offload >> sys::ENOLINE_L2_LEN_SHIFT) as u8 & 0x7f,
+            ip_len: (header.tx_offload >> sys::ENOLINE_L3_LEN_SHIFT) as u8,
+            ipv6: header.ol_flags & sys::ENOLINE_TX_IPV6 != 0,
+        })
+    }
+
+    /// The first `len` bytes, for changing in place.
+    ///
+    /// # Safety
+    ///
+    /// No other holder's contents may be borrowed meanwhile.
+    pub(super) unsafe fn headers_mut(&mut self, len: usize) -> &mut [u8] {
+        &mut self.0.bytes_mut()[..len]
+    }
+
     /// Turns this reference into one that a driver sends and frees. A driver that finishes the
     /// checksum in software writes that field, which no holder reads.
     #[inline]
@@ -212,16 +239,6 @@ impl SharedMbuf {
         header.data_len = header.state.len;
         header.pkt_len = header.state.len.into();
         mbuf.0
-    }
-
-    /// Takes back a reference that no driver accepted.
-    ///
-    /// # Safety
-    ///
-    /// `raw` must come from [`into_driver`](Self::into_driver) on this thread, and be used once.
-    #[inline]
-    pub(super) unsafe fn from_driver(raw: NonNull<Raw>) -> Self {
-        Self(Mbuf(raw))
     }
 }
 

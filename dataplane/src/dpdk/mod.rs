@@ -23,10 +23,13 @@ mod mbuf;
 mod pool;
 mod port;
 mod queue;
+mod sum;
+mod train;
 
-pub use device::{Device, InvalidDevice};
+pub use device::{BondMode, Device, InvalidDevice};
+pub(crate) use eal::Needs;
 pub use eal::{Eal, EalConfig};
 pub use error::{Error, ErrorKind};
 pub use mbuf::{Mbuf, SharedMbuf};
-pub use port::{Port, PortConfig};
+pub use port::{Offloads, Port, PortConfig};
 pub use queue::{BURST, Burst, DropReason, Queue, QueueCounters};

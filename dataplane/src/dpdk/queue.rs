@@ -11,7 +11,7 @@ use enoline_protocol::{
     link::{Buffer, Checksum, Link},
 };
 
-use super::{Device, Mbuf, Port, SharedMbuf, mbuf::verdict, pool::Raw};
+use super::{Device, Mbuf, Port, SharedMbuf, mbuf::verdict, pool::Raw, train::Train};
 
 /// The most frames received at once, and how many gather before they go to the driver.
 pub const BURST: usize = 32;
@@ -34,6 +34,8 @@ pub struct Queue {
     backlog: VecDeque<NonNull<Raw>>,
     /// Frames queued since the driver was last offered the backlog.
     gathered: usize,
+    /// Segments that wait to be merged, if the device cuts them up again.
+    train: Option<Box<Train>>,
     counters: QueueCounters,
 }
 
@@ -49,6 +51,8 @@ pub struct QueueCounters {
     pub sent_frames: u64,
     /// The bytes in those frames.
     pub sent_bytes: u64,
+    /// Those frames that were merged from several segments, for the device to cut up.
+    pub merged_frames: u64,
     /// Frames dropped in either direction.
     pub drops: Counts<DropReason>,
 }
@@ -68,6 +72,10 @@ pub enum DropReason {
     Oversized,
     /// A packet socket showed us a frame that left through our own interface.
     OwnFrame,
+    /// The driver found the frame unfit to send.
+    Refused,
+    /// The ring to the engine that should have the frame was full.
+    RingFull,
 }
 
 impl Queue {
@@ -76,6 +84,10 @@ impl Queue {
     /// The calling thread must own the port's pools.
     pub(super) unsafe fn new(port: Port) -> Self {
         Self {
+            train: port
+                .abilities()
+                .merging
+                .map(|limits| Box::new(Train::new(limits))),
             port,
             backlog: VecDeque::with_capacity(MAX_BACKLOG),
             gathered: 0,
@@ -96,10 +108,13 @@ impl Queue {
     /// Takes the frames that have arrived, up to a burst.
     #[inline]
     pub fn receive(&mut self) -> Burst {
+        let Some(pair) = self.port.pair() else {
+            return Burst::new();
+        };
         let mut raw = [MaybeUninit::<NonNull<Raw>>::uninit(); BURST];
         // SAFETY: the port runs, only this thread polls it, and `raw` has room for a burst.
         let count = unsafe {
-            sys::enoline_rx_burst(self.port.id(), 0, raw.as_mut_ptr().cast(), BURST as u16)
+            sys::enoline_rx_burst(pair.port, pair.queue, raw.as_mut_ptr().cast(), BURST as u16)
         };
         let mut burst = Burst::new();
         let mut bytes = 0;
@@ -123,6 +138,9 @@ impl Queue {
     /// driver refuses wait for the next.
     #[inline]
     pub fn flush(&mut self) {
+        if self.train.is_some() {
+            self.send_train();
+        }
         if !self.backlog.is_empty() {
             self.offer_backlog();
         }
@@ -134,6 +152,48 @@ impl Queue {
     #[inline]
     pub fn backlog(&self) -> usize {
         self.backlog.len()
+    }
+
+    /// Does what a driver needs done at least ten times a second: a bond sends its LACP messages
+    /// only when it is asked to transmit.
+    pub fn tick(&mut self) {
+        if let (Some(pair), Device::Bond(..)) = (self.port.pair(), self.port.device()) {
+            // SAFETY: the port runs, and only this thread sends on the queue.
+            unsafe { sys::enoline_tx_burst(pair.port, pair.queue, [].as_mut_ptr(), 0) };
+        }
+    }
+
+    /// Connects again to a peer that has restarted, where the driver does not. Call it from time
+    /// to time while the link is down.
+    pub fn reconnect(&mut self) {
+        if self.port.has_new_peer() {
+            self.flush();
+            self.drop_backlog();
+            // SAFETY: this thread owns the pools.
+            unsafe { self.port.reopen() };
+            self.train = self
+                .port
+                .abilities()
+                .merging
+                .map(|limits| Box::new(Train::new(limits)));
+        }
+    }
+
+    /// A buffer of `len` stale bytes, for a frame that arrived on another queue. ACKs must get
+    /// through an empty pool, so a large buffer serves then.
+    #[inline]
+    pub(crate) fn buffer_for(&mut self, len: usize, checksum: Checksum) -> Option<Mbuf> {
+        let pools = [self.port.pool(), self.port.large_pool()].into_iter();
+        let mut pools = pools.filter(|pool| len <= pool.buffer_size());
+        // SAFETY: this thread owns the pools.
+        let mut buffer = pools.find_map(|pool| unsafe { pool.allocate() })?;
+        buffer.append(len);
+        buffer.set_checksum(checksum);
+        Some(buffer)
+    }
+
+    pub(crate) fn count_drop(&mut self, reason: DropReason) {
+        self.counters.drops.add(reason);
     }
 
     /// # Safety
@@ -148,7 +208,7 @@ impl Queue {
             } else if self.port.is_packet_socket() {
                 self.admit_from_kernel(Mbuf::received(raw, Checksum::MaybeUnfinished))
             } else {
-                Ok(Mbuf::received(raw, Checksum::Unchecked))
+                Ok(Mbuf::received(raw, self.port.unverified()))
             }
         }
     }
@@ -197,8 +257,62 @@ impl Queue {
         }
     }
 
+    #[inline(never)]
+    fn board(&mut self, frame: SharedMbuf) {
+        if self
+            .train
+            .as_ref()
+            .is_some_and(|train| !train.admits(&frame))
+        {
+            self.send_train();
+        }
+        if let Some(Err(frame)) = self.train.as_mut().map(|train| train.push(frame)) {
+            self.enqueue(frame.into_driver(), 1);
+        }
+    }
+
+    #[inline(never)]
+    fn send_train(&mut self) {
+        if let Some((frame, segments)) = self.train.as_mut().and_then(|train| train.depart()) {
+            self.counters.merged_frames += u64::from(segments > 1);
+            self.enqueue(frame, segments);
+        }
+    }
+
+    /// Takes over a driver's reference to a frame.
+    #[inline]
+    fn enqueue(&mut self, frame: NonNull<Raw>, segments: usize) {
+        if self.backlog.len() == MAX_BACKLOG {
+            return self.discard(frame, DropReason::BacklogFull);
+        }
+        if let Some(pair) = self.port.pair().filter(|_| self.port.abilities().prepares) {
+            // SAFETY: the port runs, and the frame is ready for it.
+            if !unsafe { sys::enoline_tx_prepare(pair.port, pair.queue, frame.as_ptr()) } {
+                return self.discard(frame, DropReason::Refused);
+            }
+        }
+        self.counters.sent_frames += 1;
+        // SAFETY: the reference keeps the frame alive.
+        self.counters.sent_bytes += u64::from(unsafe { frame.as_ref() }.pkt_len);
+        self.backlog.push_back(frame);
+        self.gathered += segments;
+        if self.gathered >= BURST {
+            self.offer_backlog();
+        }
+    }
+
+    #[cold]
+    fn discard(&mut self, frame: NonNull<Raw>, reason: DropReason) {
+        // SAFETY: this gives up the reference that was meant for the driver, as the driver would.
+        unsafe { sys::enoline_mbuf_free(frame.as_ptr()) };
+        self.counters.drops.add(reason);
+    }
+
     fn offer_backlog(&mut self) {
         self.gathered = 0;
+        let Some(pair) = self.port.pair() else {
+            return self.drop_backlog();
+        };
         while !self.backlog.is_empty() {
             let frames = self.backlog.as_mut_slices().0;
             let offered = frames.len().min(BURST);
@@ -206,7 +320,7 @@ impl Queue {
             // driver accepts leave the backlog below.
             let accepted: usize = unsafe {
                 let frames = frames.as_mut_ptr().cast();
-                sys::enoline_tx_burst(self.port.id(), 0, frames, offered as u16).into()
+                sys::enoline_tx_burst(pair.port, pair.queue, frames, offered as u16).into()
             };
             self.backlog.drain(..accepted);
             if accepted < offered {
@@ -223,12 +337,11 @@ impl Queue {
 
     #[cold]
     fn drop_backlog(&mut self) {
-        for raw in self.backlog.drain(..) {
-            // SAFETY: the backlog holds what `into_driver` gave.
-            let frame = unsafe { SharedMbuf::from_driver(raw) };
+        while let Some(frame) = self.backlog.pop_front() {
             self.counters.sent_frames -= 1;
-            self.counters.sent_bytes -= frame.as_ref().len() as u64;
-            self.counters.drops.add(DropReason::LinkDown);
+            // SAFETY: the backlog's reference keeps the frame alive.
+            self.counters.sent_bytes -= u64::from(unsafe { frame.as_ref() }.pkt_len);
+            self.discard(frame, DropReason::LinkDown);
         }
     }
 }
@@ -255,7 +368,7 @@ impl Link for Queue {
 
     #[inline]
     fn offloads_checksum(&self) -> bool {
-        self.port.offloads_checksum()
+        self.port.abilities().checksum
     }
 
     #[inline]
@@ -265,15 +378,9 @@ impl Link for Queue {
 
     #[inline]
     fn transmit(&mut self, frame: SharedMbuf) {
-        if self.backlog.len() == MAX_BACKLOG {
-            return self.counters.drops.add(DropReason::BacklogFull);
-        }
-        self.counters.sent_frames += 1;
-        self.counters.sent_bytes += frame.as_ref().len() as u64;
-        self.backlog.push_back(frame.into_driver());
-        self.gathered += 1;
-        if self.gathered == BURST {
-            self.offer_backlog();
+        match self.train {
+            None => self.enqueue(frame.into_driver(), 1),
+            Some(_) => self.board(frame),
         }
     }
 }

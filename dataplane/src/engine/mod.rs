@@ -4,15 +4,17 @@ mod report;
 mod sockets;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use enoline_control::{Client, Pace};
 use enoline_protocol::stack::Stack;
 use enoline_protocol::time::{Instant, Span};
 
-use crate::dpdk::Queue;
+use crate::dpdk::Burst;
 use crate::error::Cause;
-use crate::launch::{self, Seat, Shared};
+use crate::lane::{Crew, Lane};
+use crate::launch::{self, Seat, Shared, Stopped};
 use crate::{Config, StartError, cpus};
 
 /// How long an engine with nothing to do keeps polling before it begins to sleep.
@@ -21,6 +23,8 @@ const SPIN: Span = Span::from_micros(500);
 const MAX_SLEEP: Span = Span::from_millis(1);
 /// How often an idle engine asks whether its link is up.
 const LINK_CHECK: Span = Span::from_millis(100);
+/// How often any engine tends its device, and looks for another's failure.
+const TICK: Span = Span::from_millis(50);
 
 /// A TCP endpoint on one core and one queue of a port.
 ///
@@ -28,13 +32,16 @@ const LINK_CHECK: Span = Span::from_millis(100);
 /// each [`next_event`](Self::next_event) with the socket calls, and repeat. No call blocks, and
 /// nothing is sent or received between turns. Dropping the engine resets its connections.
 pub struct Engine {
-    stack: Stack<Queue, Client>,
+    stack: Stack<Lane, Client>,
     pace: Pace,
     origin: std::time::Instant,
     /// When a frame last came or went, and how many had by then.
     active: (Instant, u64),
     link_up: bool,
+    live_members: u32,
     link_check_at: Instant,
+    tick_at: Instant,
+    port_number: usize,
     spin: bool,
     cpu: usize,
     shared: Arc<Shared>,
@@ -46,9 +53,9 @@ impl Engine {
     /// [`run`](crate::run).
     pub fn start(config: &Config) -> Result<Self, StartError> {
         if config.cores.len() > 1 {
-            return Err(StartError::new(Cause::TooManyCores(config.cores.len())));
+            return Err(StartError::new(Cause::OneThread(config.cores.len())));
         }
-        let mut seats = launch::prepare(config).map_err(StartError::new)?;
+        let mut seats = launch::prepare(std::slice::from_ref(config)).map_err(StartError::new)?;
         Self::take(seats.swap_remove(0), config)
     }
 
@@ -58,12 +65,15 @@ impl Engine {
         let (pace, link_up) = (client.pace(), seat.port.is_up());
         let mut seed = [0; 32];
         enoline_crypto::fill_random(&mut seed);
-        let queue = seat.port.into_queue();
+        let lane = Lane {
+            crew: seat.ties.map(|ties| Box::new(Crew::new(ties, seat.kernel))),
+            queue: seat.port.into_queue(),
+        };
         Ok(Self {
             stack: Stack::new(
                 seat.interface,
                 config.limits,
-                queue,
+                lane,
                 client,
                 seed,
                 Instant::ZERO,
@@ -72,7 +82,10 @@ impl Engine {
             origin: std::time::Instant::now(),
             active: (Instant::ZERO, 0),
             link_up,
+            live_members: 0,
             link_check_at: Instant::ZERO,
+            tick_at: Instant::ZERO,
+            port_number: seat.port_number,
             spin: config.spin,
             cpu: seat.cpu,
             shared: seat.shared,
@@ -100,22 +113,76 @@ impl Engine {
         let now = Instant::ZERO + self.origin.elapsed().into();
         self.stack.advance(now);
         self.stack.flush();
-        let queue = self.stack.link_mut();
-        queue.flush();
-        for frame in queue.receive() {
-            self.stack.receive(frame);
+        let lane = self.stack.link_mut();
+        lane.flush();
+        let frames = lane.queue.receive();
+        if lane.crew.is_none() {
+            self.receive(frames);
+        } else {
+            self.receive_with_crew(frames);
+        }
+        if now >= self.tick_at {
+            self.tick(now);
         }
         if self.stack.take_busy() {
             self.pace.note_busy();
         }
-        let counters = self.stack.link().counters();
-        let frames = counters.received_frames + counters.sent_frames;
+        let frames = self.stack.link().activity();
         if frames != self.active.1 {
             self.active = (now, frames);
         } else if now >= self.link_check_at {
             self.check_link(now);
         }
         now
+    }
+
+    /// Out of line, so that the stack's receive path is compiled once.
+    #[inline(never)]
+    fn receive(&mut self, frames: Burst) {
+        for frame in frames {
+            self.stack.receive(frame);
+        }
+    }
+
+    #[inline(never)]
+    fn receive_with_crew(&mut self, mut frames: Burst) {
+        if let Lane {
+            crew: Some(crew),
+            queue,
+        } = self.stack.link_mut()
+        {
+            crew.sort(queue, &mut frames);
+        }
+        self.receive(frames);
+        if let Lane {
+            crew: Some(crew),
+            queue,
+        } = self.stack.link_mut()
+        {
+            let frames = crew.collect(queue);
+            self.receive(frames);
+        }
+    }
+
+    /// Resets the connections, and stays for as long as other engines may need this one's queue.
+    pub(crate) fn retire(&mut self) {
+        self.stack.flush();
+        self.stack.abort_all();
+        self.spin = false;
+        self.shared.working.fetch_sub(1, SeqCst);
+        while self.stack.link().crew.is_some() && self.shared.working.load(SeqCst) > 0 {
+            self.wait();
+            while self.stack.next_event().is_some() {}
+        }
+    }
+
+    #[cold]
+    fn tick(&mut self, now: Instant) {
+        self.tick_at = now + TICK;
+        self.stack.link_mut().queue.tick();
+        if self.shared.failed.load(SeqCst) && !std::thread::panicking() {
+            std::panic::resume_unwind(Box::new(Stopped));
+        }
     }
 
     /// The longer the quiet has lasted, the longer the sleep.
@@ -125,17 +192,26 @@ impl Engine {
             return;
         }
         let sleep = ((now - self.active.0) / 16).min(MAX_SLEEP);
-        std::thread::sleep(Duration::from(sleep.min(self.stack.deadline() - now)));
+        let sleep = Duration::from(sleep.min(self.stack.deadline() - now));
+        match self.stack.link().crew {
+            None => std::thread::sleep(sleep),
+            Some(_) => std::thread::park_timeout(sleep),
+        }
     }
 
-    /// Switches and neighbours may have forgotten us while the link was down.
+    /// Switches and neighbours may have forgotten us while the link was down, and must learn which
+    /// member of a bond we are now behind.
     #[cold]
     fn check_link(&mut self, now: Instant) {
         self.link_check_at = now + LINK_CHECK;
-        let up = self.stack.link().port().is_up();
-        if !std::mem::replace(&mut self.link_up, up) && up {
+        let queue = &mut self.stack.link_mut().queue;
+        let seen = (queue.port().is_up(), queue.port().live_members());
+        if !seen.0 {
+            queue.reconnect();
+        } else if seen != (self.link_up, self.live_members) {
             self.stack.interface_mut().announce(now);
         }
+        (self.link_up, self.live_members) = seen;
     }
 }
 
@@ -153,7 +229,7 @@ impl std::fmt::Debug for Engine {
         write!(
             f,
             "Engine({} on CPU {})",
-            self.stack.link().port().device(),
+            self.stack.link().queue.port().device(),
             self.cpu
         )
     }

@@ -12,6 +12,11 @@ impl Engine {
         self.cpu
     }
 
+    /// Which of the ports given to [`run_ports`](crate::run_ports) the engine serves, from zero.
+    pub fn port_number(&self) -> usize {
+        self.port_number
+    }
+
     /// Whether the link was up when the engine last checked, as it does ten times a second when it
     /// has time.
     pub fn link_is_up(&self) -> bool {
@@ -20,7 +25,7 @@ impl Engine {
 
     /// A limit of the host that will slow this engine, with its cure.
     pub fn warning(&self) -> Option<&str> {
-        self.stack.link().port().warning()
+        self.stack.link().queue.port().warning()
     }
 
     /// Wipes every cached session secret of this process.
@@ -32,13 +37,19 @@ impl Engine {
     /// `ip.drops.bad_checksum`. Later releases add names.
     pub fn counters(&self) -> BTreeMap<String, u64> {
         let stack = &self.stack;
-        let (link, ip) = (stack.link().counters(), stack.interface().counters());
+        let (link, ip) = (stack.link().queue.counters(), stack.interface().counters());
         let (tcp, own, usage) = (stack.tcp_counters(), stack.counters(), stack.usage());
+        let detours = stack.link().detours();
         let totals = [
             ("link.received_frames", link.received_frames),
             ("link.received_bytes", link.received_bytes),
             ("link.sent_frames", link.sent_frames),
             ("link.sent_bytes", link.sent_bytes),
+            ("link.merged_frames", link.merged_frames),
+            ("link.passed_out", detours.passed_out),
+            ("link.passed_in", detours.passed_in),
+            ("link.to_kernel", detours.to_kernel),
+            ("link.from_kernel", detours.from_kernel),
             ("link.free_buffers", stack.link().free_buffers() as u64),
             ("ip.unfinished_checksums", ip.unfinished_checksums),
             ("ip.echo_replies", ip.echo_replies),

@@ -17,7 +17,11 @@ impl Engine {
     /// Listens on `port` at all of the engine's addresses.
     #[inline]
     pub fn listen(&mut self, port: u16, options: &Options) -> Result<Listener, Error> {
-        self.stack.listen(port, options)
+        let listener = self.stack.listen(port, options)?;
+        if let Some(crew) = &self.stack.link().crew {
+            crew.claim(port);
+        }
+        Ok(listener)
     }
 
     /// Takes a connection whose handshakes are done, if one waits. It can be written to at once, and

@@ -2,7 +2,10 @@
 
 mod af_packet;
 mod buffers;
+mod cores;
+mod devices;
 mod eal;
 mod sockets;
 mod support;
+mod traffic;
 mod virtio;

@@ -140,3 +140,26 @@ pub fn succeed(command: &mut Command) -> Output {
     assert!(output.status.success(), "{command:?}: {stderr}");
     output
 }
+
+/// Runs `test` in a network namespace of its own, which holds the veth pair `a` and `b`.
+pub fn in_namespace(wrapper: &[&str], test: impl FnOnce()) {
+    if child_argument().is_some() {
+        return test();
+    }
+    let script =
+        "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
+        ip link add name a address 02:00:00:00:00:0a mtu 1400 type veth peer name b mtu 1400
+        ip link set dev a up
+        ip link set dev b up
+        exec \"$@\"";
+    let flags = match rustix::process::geteuid().is_root() {
+        true => "-n",
+        false => "-rn",
+    };
+    let wrapper = [&["unshare", flags, "sh", "-ec", script, "sh"], wrapper].concat();
+    succeed(&mut this_test_again(&wrapper, ""));
+}
+
+pub fn ip(arguments: &str) {
+    succeed(Command::new("ip").args(arguments.split(' ')));
+}

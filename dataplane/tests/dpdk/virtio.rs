@@ -115,7 +115,7 @@ fn a_peer_without_offload_gets_a_finished_checksum() {
     let socket = Socket::new();
     let mut server = vhost(&socket.path).unwrap();
     let mut config = small();
-    config.checksum_offload = false;
+    (config.offloads.rx_checksum, config.offloads.tx_checksum) = (false, false);
     let device = Device::VirtioUser(socket.path.clone());
     let mut client = Port::open(&eal(), &device, &config).unwrap().into_queue();
     wait_until(|| server.port().is_up());

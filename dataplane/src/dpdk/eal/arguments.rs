@@ -3,7 +3,7 @@
 use super::{Error, failure};
 
 /// Room for one port's buffers with a wide margin. Only pages in use take memory.
-const MEMORY_MIB: &str = "256";
+pub(super) const MEMORY_MIB: usize = 256;
 
 const CORE_OPTIONS: &[&str] = &["-l", "-c", "--lcores"];
 const PCI_OPTIONS: &[&str] = &["-a", "-b", "--allow", "--block"];
@@ -73,7 +73,12 @@ pub(super) fn with_defaults(
     line
 }
 
-fn has_any(words: &[String], options: &[&str]) -> bool {
+/// Whether the user's arguments say what memory to use.
+pub(super) fn choose_memory(words: &[String]) -> bool {
+    has_any(words, HUGEPAGE_OPTIONS) || has_any(words, &["--no-huge"])
+}
+
+pub(super) fn has_any(words: &[String], options: &[&str]) -> bool {
     let matches = |word: &str, option: &str| match word.strip_prefix(option) {
         Some(value) if option.starts_with("--") => value.is_empty() || value.starts_with('='),
         Some(_) => true,

@@ -5,6 +5,7 @@
 mod arguments;
 mod chatter;
 mod last_words;
+mod needs;
 
 use std::{
     env,
@@ -19,6 +20,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::{Error, ErrorKind};
 pub(super) use chatter::Setup;
+pub(crate) use needs::Needs;
 
 /// How to start DPDK. The default needs no hugepages and no rights, and leaves no file behind.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,9 +45,16 @@ impl Eal {
     /// this before pinning. DPDK ends the process over a few arguments, such as a worker on a CPU
     /// that does not exist; the process then prints one line and exits with status 1.
     pub fn start(config: &EalConfig) -> Result<Self, Error> {
+        Self::start_for(config, &Needs::default())
+    }
+
+    /// As [`start`](Self::start), with the memory and the devices that some ports need. Only the
+    /// first start of a process can provide them.
+    pub(crate) fn start_for(config: &EalConfig, needs: &Needs) -> Result<Self, Error> {
         static FIRST: OnceLock<(EalConfig, Result<(), Error>)> = OnceLock::new();
         let outcome = arguments::split(&config.arguments).and_then(|extra| {
-            let (first, outcome) = FIRST.get_or_init(|| (config.clone(), start(config, extra)));
+            let (first, outcome) =
+                FIRST.get_or_init(|| (config.clone(), start(config, needs, extra)));
             if first != config {
                 return Err(failure(
                     "a process starts it once; give every port the same EAL settings",
@@ -76,9 +85,10 @@ pub(super) fn last_error() -> io::Error {
     io::Error::from_raw_os_error(unsafe { sys::enoline_errno() })
 }
 
-fn start(config: &EalConfig, extra: Vec<String>) -> Result<(), Error> {
+fn start(config: &EalConfig, needs: &Needs, extra: Vec<String>) -> Result<(), Error> {
     let affinity = sched_getaffinity(None).map_err(|error| failure(error.to_string()))?;
     let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| affinity.is_set(cpu));
+    let extra = needs.add_to(extra)?;
     let arguments = arguments::with_defaults(extra, cpus, config.verbose);
     chatter::install(config.verbose)?;
 

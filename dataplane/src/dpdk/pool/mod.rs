@@ -10,6 +10,7 @@ mod stock;
 
 use std::{
     ffi::{CString, c_uint, c_void},
+    mem::ManuallyDrop,
     ptr::{self, NonNull},
     sync::{
         Mutex, PoisonError,
@@ -55,19 +56,47 @@ struct Memory {
 
 // SAFETY: the mempool's header does not change once it is built, and `Stock` is `Sync`.
 unsafe impl Send for Memory {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Memory {}
 
 impl Pool {
     /// A pool of `count` buffers with `buffer_size` bytes behind the headroom, owned by the
-    /// calling thread.
-    pub fn new(eal: &Eal, setup: &Setup, count: u32, buffer_size: usize) -> Result<Self, Error> {
+    /// calling thread. Its hugepages come from NUMA `node` if that has enough.
+    pub fn new(
+        eal: &Eal,
+        setup: &Setup,
+        node: Option<i32>,
+        count: u32,
+        buffer_size: usize,
+    ) -> Result<Self, Error> {
         assert!(buffer_size <= MAX_BUFFER_SIZE);
         free_retired(setup);
-        let memory = Memory::new(eal, setup, count, (HEADROOM + buffer_size) as u16);
-        let memory = memory.ok_or_else(|| out_of_memory(count, buffer_size))?;
+        let room = (HEADROOM + buffer_size) as u16;
+        let mut nodes = node
+            .filter(|_| eal.has_hugepages())
+            .into_iter()
+            .chain([sys::ENOLINE_ANY_SOCKET]);
+        let memory = nodes.find_map(|node| Memory::new(eal, setup, node, count, room));
+        let memory = memory.ok_or_else(|| out_of_memory(eal, count, buffer_size))?;
         Ok(Self {
             memory,
             buffer_size,
         })
+    }
+
+    /// The memory that such a pool takes.
+    pub fn mib(count: u32, buffer_size: usize) -> usize {
+        const OVERHEAD: usize = 512;
+        (count as usize * (buffer_size + OVERHEAD)).div_ceil(1 << 20)
+    }
+
+    /// A second handle, which saves a pointer's chase on the hot path.
+    ///
+    /// # Safety
+    ///
+    /// It must not be used once `self` is dropped.
+    pub unsafe fn alias(&self) -> ManuallyDrop<Self> {
+        ManuallyDrop::new(Self { ..*self })
     }
 
     /// Makes the calling thread the owner.
@@ -117,8 +146,8 @@ impl Drop for Pool {
 }
 
 impl Memory {
-    fn new(eal: &Eal, setup: &Setup, count: u32, room: u16) -> Option<Self> {
-        let mempool = create_mempool(eal, count, room)?;
+    fn new(eal: &Eal, setup: &Setup, node: i32, count: u32, room: u16) -> Option<Self> {
+        let mempool = create_mempool(eal, node, count, room)?;
         let raw = mempool.as_ptr();
         let mut layout = sys::rte_pktmbuf_pool_private {
             mbuf_data_room_size: room,
@@ -145,7 +174,12 @@ impl Memory {
     }
 }
 
-fn create_mempool(eal: &Eal, count: u32, room: u16) -> Option<NonNull<sys::rte_mempool>> {
+fn create_mempool(
+    eal: &Eal,
+    node: i32,
+    count: u32,
+    room: u16,
+) -> Option<NonNull<sys::rte_mempool>> {
     static SERIAL: AtomicU32 = AtomicU32::new(0);
     let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
     let name = CString::new(format!("enoline{serial}")).ok()?;
@@ -163,7 +197,7 @@ fn create_mempool(eal: &Eal, count: u32, room: u16) -> Option<NonNull<sys::rte_m
             sys::ENOLINE_MBUF_SIZE + c_uint::from(room),
             0,
             size_of::<sys::rte_pktmbuf_pool_private>() as c_uint,
-            sys::ENOLINE_ANY_SOCKET,
+            node,
             flags,
         )
     })
@@ -198,12 +232,14 @@ fn free_retired(_: &Setup) {
     }
 }
 
-fn out_of_memory(count: u32, buffer_size: usize) -> Error {
-    const OVERHEAD: usize = 512;
-    let mib = (count as usize * (buffer_size + OVERHEAD)).div_ceil(1 << 20);
+fn out_of_memory(eal: &Eal, count: u32, buffer_size: usize) -> Error {
+    let cure = match eal.has_hugepages() {
+        true => "reserve more hugepages, or use fewer buffers",
+        false => "give it more with --eal '-m MIB'",
+    };
     let message = format!(
-        "DPDK has no room for {count} buffers, which need {mib} MiB ({}); give it more with \
-         --eal '-m MIB'",
+        "DPDK has no room for {count} buffers, which need {} MiB ({}); {cure}",
+        Pool::mib(count, buffer_size),
         last_error()
     );
     Error::new(ErrorKind::OutOfMemory, message)

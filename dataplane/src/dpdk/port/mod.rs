@@ -3,166 +3,186 @@
 #![allow(unsafe_code)]
 
 mod af_packet;
+mod config;
 mod ethdev;
+mod interface;
+mod nic;
+mod plan;
 mod socket;
 mod virtio;
 
-use std::ops::RangeInclusive;
+use std::{mem::ManuallyDrop, sync::Arc};
+
+use enoline_dpdk_sys as sys;
+use enoline_protocol::{link::Checksum, steering::Steering};
 
 use super::{
-    Device, Eal, Error, ErrorKind, Queue,
+    Device, Eal, Error, ErrorKind, Needs, Queue,
     eal::Setup,
     pool::{MAX_BUFFER_SIZE, Pool},
 };
-use ethdev::Ethdev;
+pub use config::{Offloads, PortConfig};
+use ethdev::Abilities;
+use nic::Nic;
 
-/// A standard buffer's size, unless the MTU needs more.
-const MIN_BUFFER_SIZE: usize = 2048;
-/// The Ethernet header with a VLAN tag.
-const LINK_HEADER: usize = 18;
-/// The default pool's size: 32,768 buffers of the standard size.
-const POOL_BYTES: usize = 64 << 20;
-/// From enough for both rings with as many again in use, to 9 GiB of standard buffers.
-const BUFFER_COUNTS: RangeInclusive<u32> = 4096..=1 << 22;
-/// Large buffers last one turn, so two bursts' worth is plenty.
-const LARGE_BUFFERS: u32 = 64;
-
-/// How to open a [`Port`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct PortConfig {
-    /// Standard buffers in the pool, at least 4,096. By default they fill 64 MiB.
-    pub buffers: Option<u32>,
-    /// Whether to leave TCP checksums to a device that offers to do them.
-    pub checksum_offload: bool,
-}
-
-impl Default for PortConfig {
-    fn default() -> Self {
-        Self {
-            buffers: None,
-            checksum_offload: true,
-        }
-    }
-}
-
-/// A running device with one queue pair. Dropping it closes the device and removes a socket file
-/// that it made.
+/// One thread's part of a running device: its buffers and, unless the device has too few, a queue
+/// pair. Dropping the last part closes the device and removes a socket file that it made.
 pub struct Port {
-    // The driver goes first, since it returns buffers to the pools as it closes.
-    ethdev: Ethdev,
-    pool: Pool,
-    large_pool: Pool,
-    device: Device,
-    plan: Plan,
-    offloads_checksum: bool,
+    pair: Option<Pair>,
+    pool: ManuallyDrop<Pool>,
+    large_pool: ManuallyDrop<Pool>,
+    abilities: Abilities,
+    is_packet_socket: bool,
+    unverified: Checksum,
+    index: usize,
+    nic: Arc<Nic>,
 }
 
-/// What a kind of device needs from DPDK, once the host has been checked.
-struct Plan {
-    driver: &'static str,
-    arguments: String,
-    mac: [u8; 6],
-    mtu: u16,
-    warning: Option<String>,
-    /// Keeps other processes off the device while the port is open.
-    _claim: Option<socket::Claim>,
+/// DPDK's numbers for a queue pair.
+#[derive(Clone, Copy)]
+pub(super) struct Pair {
+    pub port: u16,
+    pub queue: u16,
 }
 
 impl Port {
-    /// Opens and starts a device. A virtio-user end waits two seconds for its vhost end.
+    /// Opens and starts a device with one queue pair. A virtio-user end waits two seconds for its
+    /// vhost end.
     pub fn open(eal: &Eal, device: &Device, config: &PortConfig) -> Result<Self, Error> {
-        let port = validate(device, config).and_then(|()| {
-            let plan = match device {
-                Device::AfPacket(name) => af_packet::plan(name)?,
-                Device::Vhost(path) => virtio::plan_vhost(path)?,
-                Device::VirtioUser(path) => virtio::plan_virtio_user(path)?,
-            };
-            Self::start(eal, device, config, plan)
-        });
-        port.map_err(|error| error.during(format_args!("open {device}")))
+        Ok(Self::open_near(eal, device, config, &[None])?.swap_remove(0))
+    }
+
+    /// Opens a device in one part for each of `cpus`. Where there are several, a part's buffers
+    /// must all be dropped before it is.
+    pub(crate) fn open_near(
+        eal: &Eal,
+        device: &Device,
+        config: &PortConfig,
+        cpus: &[Option<usize>],
+    ) -> Result<Vec<Self>, Error> {
+        let nic = Nic::open(eal, device, config, cpus);
+        let nic = Arc::new(nic.map_err(|error| error.during(format_args!("open {device}")))?);
+        Ok((0..cpus.len())
+            .map(|index| Self::part(&nic, index))
+            .collect())
     }
 
     /// Binds the port to the calling thread, which from now on polls it.
     pub fn into_queue(self) -> Queue {
-        self.adopt_pools();
-        // SAFETY: the pools were adopted just above.
-        unsafe { Queue::new(self) }
+        // SAFETY: buffers come only from a queue, and this part has had none.
+        unsafe {
+            self.nic.pools[self.index].adopt();
+            Queue::new(self)
+        }
     }
 
     /// The device.
     pub fn device(&self) -> &Device {
-        &self.device
+        &self.nic.device
     }
 
-    /// The Ethernet address: an interface's own, or on a virtio link one that depends only on the
-    /// socket's path and the side.
+    /// The Ethernet address: a NIC's or an interface's own, or on a virtual link one that depends
+    /// only on the link's name and the side.
     #[inline]
     pub fn mac(&self) -> [u8; 6] {
-        self.plan.mac
+        self.nic.mac
     }
 
     /// The largest IP packet to send.
     pub fn mtu(&self) -> u16 {
-        self.plan.mtu
+        self.nic.mtu
     }
 
-    /// Whether an interface has a carrier, or a virtio link has both ends. It may make a system
-    /// call.
+    /// Whether the device has a carrier, or a virtual link has both ends. It may make a system call.
     pub fn is_up(&self) -> bool {
-        match &self.device {
-            Device::AfPacket(name) => af_packet::is_running(name),
-            _ => self.driver_has_link(),
+        match self.device() {
+            Device::AfPacket(name) | Device::AfXdp(name) => interface::is_running(name),
+            _ => self
+                .nic
+                .state()
+                .running
+                .as_ref()
+                .is_some_and(|running| running.ethdev.has_link()),
         }
     }
 
     /// A limit of the host that will slow this port, with its cure.
     pub fn warning(&self) -> Option<&str> {
-        self.plan.warning.as_deref()
+        self.nic.warning.as_deref()
     }
 
-    fn start(eal: &Eal, device: &Device, config: &PortConfig, plan: Plan) -> Result<Self, Error> {
-        let size = (usize::from(plan.mtu) + LINK_HEADER).next_multiple_of(64);
-        let size = size.max(MIN_BUFFER_SIZE);
-        let count = config.buffers.unwrap_or((POOL_BYTES / size) as u32);
-        let setup = Setup::begin();
-        let pool = Pool::new(eal, &setup, count, size)?;
-        let large_pool = Pool::new(eal, &setup, LARGE_BUFFERS, MAX_BUFFER_SIZE)?;
+    /// One bit for each member of a bond that has a link.
+    pub(crate) fn live_members(&self) -> u32 {
+        let state = self.nic.state();
+        let members = state.running.iter().flat_map(|running| &running.members);
+        members.fold(0, |bits, member| bits << 1 | u32::from(member.has_link()))
+    }
+
+    /// How many of the device's parts, from the first, have a queue pair.
+    pub(crate) fn queues(&self) -> usize {
+        self.abilities.queues
+    }
+
+    /// How the device's flows are divided among its parts.
+    pub(crate) fn steering(&self) -> &Arc<Steering> {
+        &self.nic.steering
+    }
+
+    fn part(nic: &Arc<Nic>, index: usize) -> Self {
+        let pools = &nic.pools[index];
+        // SAFETY: the part keeps the pools' owner alive.
+        let (pool, large_pool) = unsafe { (pools.standard.alias(), pools.large.alias()) };
         let mut port = Self {
-            ethdev: Ethdev::probe(&setup, plan.driver, &plan.arguments)?,
+            pair: None,
             pool,
             large_pool,
-            device: device.clone(),
-            plan,
-            offloads_checksum: false,
+            abilities: Abilities::default(),
+            is_packet_socket: matches!(nic.device, Device::AfPacket(_)),
+            unverified: match nic.device {
+                Device::AfXdp(_) => Checksum::MaybeUnfinished,
+                _ => Checksum::Unchecked,
+            },
+            index,
+            nic: Arc::clone(nic),
         };
-        let receive_pool = match port.is_packet_socket() {
-            true => &port.large_pool,
-            false => &port.pool,
-        };
-        // SAFETY: the port drops the device before the pools.
-        let started = unsafe { port.ethdev.start(&setup, receive_pool, config) };
-        if let (Ok(_), Device::Vhost(path)) = (&started, device) {
-            virtio::wake_listener(&setup, path);
-        }
-        // Closing the device after a failure needs the same lock.
-        drop(setup);
-        port.offloads_checksum = started?;
-        Ok(port)
+        port.find_pair();
+        port
     }
 
-    fn adopt_pools(&self) {
-        // SAFETY: buffers come only from a queue, which keeps the port on its thread for good.
-        // Callers own the port, so they are on that thread or there has been no queue.
-        unsafe {
-            self.pool.adopt();
-            self.large_pool.adopt();
+    fn find_pair(&mut self) {
+        self.pair = None;
+        if let Some(running) = &self.nic.state().running {
+            self.abilities = running.abilities;
+            let (port, queue) = (running.ethdev.id, self.index as u16);
+            self.pair = (self.index < running.abilities.queues).then_some(Pair { port, queue });
         }
+    }
+
+    /// Whether this end has lost its peer, and another listens on the socket.
+    pub(super) fn has_new_peer(&self) -> bool {
+        let (Device::VirtioUser(path) | Device::Memif(path)) = self.device() else {
+            return false;
+        };
+        self.nic.connects && !self.is_up() && socket::is_bound(path).unwrap_or(false)
+    }
+
+    /// Closes the device and opens it again, if its other parts soon ask for the same.
+    ///
+    /// # Safety
+    ///
+    /// The calling thread must own the pools.
+    pub(super) unsafe fn reopen(&mut self) {
+        // SAFETY: whichever thread borrowed the pools has finished with them.
+        unsafe {
+            self.nic.reopen();
+            self.nic.pools[self.index].adopt();
+        }
+        self.find_pair();
     }
 
     #[inline]
-    pub(super) fn id(&self) -> u16 {
-        self.ethdev.id()
+    pub(super) fn pair(&self) -> Option<Pair> {
+        self.pair
     }
 
     #[inline]
@@ -175,42 +195,31 @@ impl Port {
     }
 
     #[inline]
-    pub(super) fn offloads_checksum(&self) -> bool {
-        self.offloads_checksum
+    pub(super) fn abilities(&self) -> &Abilities {
+        &self.abilities
     }
 
     #[inline]
     pub(super) fn is_packet_socket(&self) -> bool {
-        matches!(self.device, Device::AfPacket(_))
+        self.is_packet_socket
+    }
+
+    /// The verdict on a checksum that the driver has not looked at.
+    #[inline]
+    pub(super) fn unverified(&self) -> Checksum {
+        self.unverified
     }
 
     /// The link state that the driver last recorded.
     pub(super) fn driver_has_link(&self) -> bool {
-        self.ethdev.has_link()
-    }
-}
-
-impl Drop for Port {
-    fn drop(&mut self) {
-        self.adopt_pools();
+        // SAFETY: the port exists for as long as this part has a pair.
+        self.pair
+            .is_some_and(|pair| unsafe { sys::enoline_link_is_up(pair.port) })
     }
 }
 
 impl std::fmt::Debug for Port {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Port({})", self.device)
-    }
-}
-
-fn validate(device: &Device, config: &PortConfig) -> Result<(), Error> {
-    let invalid = |message: String| Error::new(ErrorKind::InvalidSettings, message);
-    device.validate().map_err(|e| invalid(e.to_string()))?;
-    match config.buffers {
-        Some(count) if !BUFFER_COUNTS.contains(&count) => Err(invalid(format!(
-            "a pool cannot have {count} buffers; ask for {} to {}",
-            BUFFER_COUNTS.start(),
-            BUFFER_COUNTS.end()
-        ))),
-        _ => Ok(()),
+        write!(f, "Port({})", self.device())
     }
 }

@@ -106,7 +106,7 @@ fn try_to_connect(path: &Path) -> Result<Claim, Error> {
 
 /// Linux refuses a datagram connection to a live stream socket in one way and to a stale file in
 /// another, and the listener notices neither.
-fn is_bound(path: &Path) -> io::Result<bool> {
+pub(super) fn is_bound(path: &Path) -> io::Result<bool> {
     match UnixDatagram::unbound()?.connect(path) {
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Ok(false),
         Err(error) if Errno::from_io_error(&error) != Some(Errno::PROTOTYPE) => Err(error),

@@ -1,4 +1,4 @@
-//! The two ends of a virtio link.
+//! The two ends of a virtio or memif link.
 
 use std::{
     ffi::CString,
@@ -11,47 +11,60 @@ use enoline_dpdk_sys as sys;
 use rustix::fs::{Mode, OFlags};
 use siphasher::sip::SipHasher13;
 
-use super::{Error, Plan, Setup, ethdev::RING_SIZE, socket};
-
-const MTU: u16 = 1500;
+use super::{
+    Error, Setup,
+    ethdev::RING_SIZE,
+    plan::{Plan, mac_text},
+    socket,
+};
 
 /// Packed rings carry the most small frames, though a split ring answers a lone frame slightly
 /// sooner. A peer that lacks one of these features negotiates it away.
-const RING_LAYOUT: &str = "packed_vq=1,in_order=1,mrg_rxbuf=0";
+const RING_LAYOUT: &str = "packed_vq=1,in_order=1";
 
 #[derive(Clone, Copy)]
 enum Side {
-    Vhost = 0,
-    VirtioUser = 1,
+    Listener = 0,
+    Connector = 1,
 }
 
-pub(super) fn plan_vhost(path: &Path) -> Result<Plan, Error> {
+pub(super) fn plan_vhost(path: &Path, plan: &mut Plan, merges: bool) -> Result<(), Error> {
     socket::prepare_to_listen(path)?;
-    Ok(Plan {
-        driver: "net_vhost",
-        arguments: format!("iface={},queues=1", path.display()),
-        mac: mac(path, Side::Vhost),
-        mtu: MTU,
-        warning: None,
-        _claim: None,
-    })
+    let (socket, queues, tso) = (path.display(), plan.queues, u8::from(merges));
+    plan.mac = Some(mac(path, Side::Listener));
+    plan.name_virtual(
+        "net_vhost",
+        &format!("iface={socket},queues={queues},tso={tso}"),
+    );
+    Ok(())
 }
 
-pub(super) fn plan_virtio_user(path: &Path) -> Result<Plan, Error> {
-    let claim = socket::prepare_to_connect(path)?;
-    let mac = mac(path, Side::VirtioUser);
-    Ok(Plan {
-        driver: "net_virtio_user",
-        arguments: format!(
-            "path={},mac={},queues=1,queue_size={RING_SIZE},{RING_LAYOUT}",
-            path.display(),
-            mac.map(|byte| format!("{byte:02x}")).join(":"),
-        ),
-        mac,
-        mtu: MTU,
-        warning: None,
-        _claim: Some(claim),
-    })
+pub(super) fn plan_virtio_user(path: &Path, plan: &mut Plan, merges: bool) -> Result<(), Error> {
+    plan.claim = Some(socket::prepare_to_connect(path)?);
+    let mac = *plan.mac.insert(mac(path, Side::Connector));
+    let arguments = format!(
+        "path={},mac={},queues={},cq={},queue_size={RING_SIZE},{RING_LAYOUT},mrg_rxbuf={}",
+        path.display(),
+        mac_text(mac),
+        plan.queues,
+        u8::from(plan.queues > 1),
+        u8::from(merges),
+    );
+    plan.name_virtual("net_virtio_user", &arguments);
+    plan.connects = true;
+    Ok(())
+}
+
+pub(super) fn plan_memif(path: &Path, plan: &mut Plan) -> Result<(), Error> {
+    plan.connects = socket::is_bound(path).unwrap_or(false);
+    let (side, role) = match plan.connects {
+        true => (Side::Connector, "client"),
+        false => socket::prepare_to_listen(path).map(|()| (Side::Listener, "server"))?,
+    };
+    plan.mac = Some(mac(path, side));
+    let arguments = format!("role={role},socket={},socket-abstract=no", path.display());
+    plan.name_virtual("net_memif", &arguments);
+    Ok(())
 }
 
 /// DPDK 22.11's event thread notices a new listener only when its one-second poll ends, or when
