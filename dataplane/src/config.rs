@@ -101,7 +101,11 @@ impl Config {
             buffers: self.buffers,
             mtu: self.mtu,
             queues: self.queues,
-            offloads: self.offloads,
+            // A tap takes no merged frame.
+            offloads: Offloads {
+                lro: self.offloads.lro && self.kernel.is_none(),
+                ..self.offloads
+            },
             multicast: self.kernel.is_some()
                 || self.addresses.iter().any(|net| net.addr().is_ipv6()),
             ..PortConfig::default()
@@ -112,7 +116,6 @@ impl Config {
     pub(crate) fn kernel_port(&self) -> PortConfig {
         let mut config = PortConfig {
             buffers: Some(4096),
-            mtu: self.mtu,
             ..PortConfig::default()
         };
         (config.offloads.rx_checksum, config.offloads.tx_checksum) = (false, false);

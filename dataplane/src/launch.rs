@@ -172,7 +172,7 @@ fn open(
     let (mac, mtu) = (ports[0].mac(), ports[0].mtu());
     let interface = config.interface(mac, mtu)?;
     let mut settings = config.kernel_port();
-    (settings.tap_mac, settings.mtu) = (Some(mac), Some(mtu));
+    (settings.tap_mac, settings.mtu) = (Some(mac), Some(mtu.min(1500)));
     let kernel = config
         .kernel
         .as_ref()

@@ -43,7 +43,7 @@ pub enum Device {
     Pci(String),
     /// `dpdk:STRING`, or a string that starts with `net_`: any device, as DPDK names it.
     Raw(String),
-    /// Several NICs or taps that act as one.
+    /// Several NICs that act as one.
     Bond(BondMode, Vec<Device>),
 }
 
@@ -87,9 +87,7 @@ pub enum InvalidDevice {
     #[error("{0} receives into its own buffers, which Enoline cannot use; leave it out")]
     ForeignBuffers(&'static str),
     /// A bond has too few or too many members, or one of the wrong kind.
-    #[error(
-        "a bond takes 1 to {MAX_MEMBERS} different devices: PCI addresses, taps or DPDK strings"
-    )]
+    #[error("a bond takes 1 to {MAX_MEMBERS} different devices: PCI addresses or DPDK strings")]
     Members,
 }
 
@@ -189,8 +187,7 @@ fn validate_raw(text: &str) -> Result<(), InvalidDevice> {
 /// The bonding driver sets each member's MAC and watches its link, which other kinds do not allow.
 fn validate_members(members: &[Device]) -> Result<(), InvalidDevice> {
     let suits = |(index, member): (usize, &Device)| {
-        matches!(member, Device::Pci(_) | Device::Raw(_) | Device::Tap(_))
-            && !members[..index].contains(member)
+        matches!(member, Device::Pci(_) | Device::Raw(_)) && !members[..index].contains(member)
     };
     if !(1..=MAX_MEMBERS).contains(&members.len()) || !members.iter().enumerate().all(suits) {
         return Err(InvalidDevice::Members);

@@ -258,6 +258,9 @@ impl Crew {
     }
 
     fn give_kernel(&mut self, queue: &mut Queue, frame: &mut Mbuf) {
+        if frame.len() > kernel::MAX_FRAME {
+            return queue.count_drop(DropReason::Oversized);
+        }
         kernel::finish_checksum(frame);
         match self
             .kernel

@@ -11,6 +11,8 @@ use enoline_protocol::wire::packet::{Packet, TCP, TCP_CHECKSUM_AT, UDP};
 
 /// The ports that our connections come from: those above Linux's default `ip_local_port_range`.
 const OUR_SOURCE_PORTS: RangeInclusive<u16> = 61_000..=u16::MAX;
+/// The tap driver would refuse a longer frame for ever, and so block its queue.
+pub const MAX_FRAME: usize = 1522;
 const UDP_CHECKSUM_AT: usize = 6;
 
 /// The addresses and TCP ports that are ours rather than the kernel's.

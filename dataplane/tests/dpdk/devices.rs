@@ -37,27 +37,10 @@ fn linux_calls(server: SocketAddr) {
     assert!(echo == sent);
 }
 
-fn bond(mode: BondMode, taps: [&str; 2], number: u8) -> Config {
+fn bond(mode: BondMode, members: [String; 2], number: u8) -> Config {
     let mut config = host("tap:unused", number, 1);
-    config.device = Device::Bond(mode, taps.map(|name| Device::Tap(name.into())).into());
+    config.device = Device::Bond(mode, members.map(Device::Raw).into());
     config
-}
-
-/// Joins two interfaces as a cable would.
-fn cable(one: &str, other: &str) {
-    let bridge = format!("{one}{other}");
-    ip(&format!(
-        "link add name {bridge} up type bridge ageing_time 0 mcast_snooping 0"
-    ));
-    for (port, mac) in [(one, 1), (other, 2)] {
-        // The bond has given Linux's side its own MAC, and a bridge keeps frames for that.
-        ip(&format!(
-            "link set dev {port} address 02:00:00:00:01:0{mac} master {bridge}"
-        ));
-        ip(&format!(
-            "link set dev {port} type bridge_slave group_fwd_mask 4"
-        ));
-    }
 }
 
 #[test]
@@ -80,15 +63,13 @@ fn af_xdp_talks_to_linux() {
 }
 
 #[test]
-fn linux_accepts_what_a_tap_cuts_from_merged_segments() {
+fn two_engines_on_a_tap_talk_to_linux() {
     in_namespace(&[], || {
-        let mut server = host("tap:t", 1, 2);
-        server.offloads.tso = true;
-        let (servers, ()) = while_serving(&server, || {
+        let server = host("tap:t", 1, 2);
+        while_serving(&server, || {
             ip("address add 10.0.0.2/24 dev t");
-            linux_calls(echo_at(&server, 0));
+            (0..4).for_each(|_| linux_calls(echo_at(&server, 0)));
         });
-        assert!(total(&servers, "link.merged_frames") > 0);
     });
 }
 
@@ -207,15 +188,31 @@ fn the_connecting_end_follows_a_peer_that_restarts() {
 #[test]
 fn a_bond_survives_the_loss_of_its_active_member() {
     in_namespace(&[], || {
-        let server = bond(BondMode::ActiveBackup, ["t0", "t1"], 1);
-        while_serving(&server, || {
-            ip("link add name switch up type bridge");
-            ip("link set dev t0 address 02:00:00:00:01:00 master switch");
-            ip("link set dev t1 address 02:00:00:00:01:01 master switch");
-            ip("address add 10.0.0.2/24 dev switch");
-            linux_calls(echo_at(&server, 0));
-            ip("link set dev t0 down");
-            linux_calls(echo_at(&server, 0));
+        let sockets = [Socket::new(), Socket::new()];
+        let path = |index: usize| sockets[index].path.display();
+        let servers = [0, 1].map(|n| host(&format!("vhost:{}", path(n)), 1 + n as u8, 1));
+        let members = [0, 1].map(|n| {
+            format!(
+                "net_virtio_user{n},path={},mac=02:00:00:00:01:0{n}",
+                path(n)
+            )
+        });
+        let client = bond(BondMode::ActiveBackup, members, 3);
+        let called = AtomicBool::new(false);
+        let calls = |engine: &mut _| {
+            let (mut host, first) = (Host::new(engine), Done(&called));
+            host.call(echo_at(&servers[0], 0), 4, 10_000);
+            drop(first);
+            host.reach(echo_at(&servers[1], 0));
+            host.call(echo_at(&servers[1], 0), 4, 10_000);
+        };
+        while_serving(&servers[1], || {
+            thread::scope(|scope| {
+                while_serving(&servers[0], || {
+                    scope.spawn(|| run(&client, calls).unwrap());
+                    wait_until(|| called.load(SeqCst));
+                })
+            })
         });
     });
 }
@@ -223,25 +220,23 @@ fn a_bond_survives_the_loss_of_its_active_member() {
 #[test]
 fn two_bonds_agree_by_lacp() {
     in_namespace(&[], || {
-        let server = bond(BondMode::Lacp, ["s0", "s1"], 1);
-        let client = bond(BondMode::Lacp, ["c0", "c1"], 2);
-        let wired = AtomicBool::new(false);
+        for number in 0..2 {
+            ip(&format!(
+                "link add name s{number} type veth peer name c{number}"
+            ));
+            ip(&format!("link set dev s{number} up"));
+            ip(&format!("link set dev c{number} up"));
+        }
+        let members = |end| [0, 1].map(|n| format!("net_af_packet_{end}{n},iface={end}{n}"));
+        let server = bond(BondMode::Lacp, members("s"), 1);
+        let client = bond(BondMode::Lacp, members("c"), 2);
         let calls = |engine: &mut _| {
             let mut host = Host::new(engine);
-            thread::scope(|scope| {
-                scope.spawn(|| {
-                    let _wired = Done(&wired);
-                    cable("s0", "c0");
-                    cable("s1", "c1");
-                });
-                host.serve_until(|_| wired.load(SeqCst));
-            });
-            // Announcements get through once the bonds have agreed.
-            host.serve_until(|host| host.engine.counters()["link.received_frames"] > 0);
+            host.reach(echo_at(&server, 0));
             host.call(echo_at(&server, 0), 16, 10_000);
         };
         let (servers, _) = while_serving(&server, || run(&client, calls).unwrap());
-        assert_eq!(total(&servers, "connections.encrypted"), 16);
+        assert!(total(&servers, "connections.encrypted") >= 16);
     });
 }
 

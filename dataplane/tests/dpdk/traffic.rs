@@ -70,6 +70,23 @@ impl<'a> Host<'a> {
         self.serve_until(|host| host.calls.is_empty());
     }
 
+    /// Knocks on a closed port of `peer` until it answers.
+    pub fn reach(&mut self, mut peer: SocketAddr) {
+        peer.set_port(1);
+        loop {
+            assert!(Instant::now() < self.deadline, "{peer} never answered");
+            let socket = self.engine.connect(peer, &Options::new()).unwrap();
+            while self.engine.outcome(socket) == Err(Error::WouldBlock) {
+                self.engine.wait();
+            }
+            let outcome = self.engine.outcome(socket);
+            self.engine.close(socket);
+            if outcome == Err(Error::Refused) {
+                return;
+            }
+        }
+    }
+
     pub fn serve_until(&mut self, mut is_over: impl FnMut(&mut Self) -> bool) {
         while !is_over(self) {
             assert!(

@@ -214,13 +214,13 @@ fn a_virtio_user_end_outlives_a_killed_vhost_end() {
 
 /// Returns frames to their sender until the link fails.
 fn echo(mut queue: Queue) {
-    wait_until(|| queue.port().is_up());
     wait_until(|| {
         for frame in queue.receive() {
             queue.transmit(frame.freeze());
         }
         queue.flush();
-        !queue.port().is_up()
+        // A link flaps once as virtio-user negotiates.
+        queue.counters().received_frames > 0 && !queue.port().is_up()
     });
 }
 

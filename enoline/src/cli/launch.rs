@@ -16,7 +16,16 @@ pub fn on_each_core<T: Send>(
     config: &Config,
     main: impl Fn(&mut Engine) -> anyhow::Result<T> + Sync,
 ) -> anyhow::Result<Vec<T>> {
-    let outcomes = enoline::run(config, |engine| attend(config, engine, &main))?;
+    on_each_port(std::slice::from_ref(config), main)
+}
+
+/// As [`on_each_core`], for several ports.
+pub fn on_each_port<T: Send>(
+    configs: &[Config],
+    main: impl Fn(&mut Engine) -> anyhow::Result<T> + Sync,
+) -> anyhow::Result<Vec<T>> {
+    let attend = |engine: &mut Engine| attend(&configs[engine.port_number()], engine, &main);
+    let outcomes = enoline::run_ports(configs, attend)?;
     outcomes.into_iter().collect()
 }
 

@@ -213,12 +213,13 @@ fn settings(
     mtu: u16,
 ) -> Result<sys::rte_eth_conf, Error> {
     let offloads = config.offloads;
-    // The tap driver's checksums are software, and slower than ours.
+    // The tap driver's offloads are software, and its TSO refuses full-sized segments.
     let sums = !matches!(device, Device::Tap(_));
     let merges =
         offloads.merges_received() && info.rx_offload_capa & sys::ENOLINE_RX_OFFLOAD_LRO != 0;
     let cutting = sys::ENOLINE_TX_OFFLOAD_TSO | sys::ENOLINE_TX_OFFLOAD_TCP_CKSUM;
-    let cuts = offloads.tso && offloads.tx_checksum && info.tx_offload_capa & cutting == cutting;
+    let cuts =
+        offloads.tso && sums && offloads.tx_checksum && info.tx_offload_capa & cutting == cutting;
     let when = |wanted: bool, flags: u64| if wanted { flags } else { 0 };
     let mut settings = sys::rte_eth_conf::default();
     settings.rxmode.offloads = info.rx_offload_capa
@@ -262,7 +263,7 @@ fn abilities(info: &sys::rte_eth_dev_info, device: &Device, offloads: u64) -> Ab
     let merging = (offloads & sys::ENOLINE_TX_OFFLOAD_TSO != 0).then(|| Merging {
         // ena counts one descriptor for the headers. A driver that states no limit says 0 or 65,535.
         segments: usize::from(info.tx_desc_lim.nb_seg_max.wrapping_sub(1)).max(1),
-        ipv6: ![c"net_ena", c"net_tap"].contains(&driver),
+        ipv6: driver != c"net_ena",
         ip_checksum: offloads & sys::ENOLINE_TX_OFFLOAD_IPV4_CKSUM != 0,
     });
     Abilities {

@@ -136,6 +136,11 @@ impl Plan {
             let message = format!("/dev/net/tun: {error}; run as root, with the tun module loaded");
             return Err(Error::new(ErrorKind::PermissionDenied, message));
         }
+        // The driver would refuse a longer frame for ever, and so block its queue.
+        if self.mtu > DEFAULT_MTU {
+            let message = format!("its MTU is {DEFAULT_MTU} at most; ask for no more");
+            return Err(Error::new(ErrorKind::InvalidSettings, message));
+        }
         // The driver's own address is that of Linux's side, so ours must be another.
         let mut hasher = SipHasher13::new();
         hasher.write(name.as_bytes());
@@ -162,7 +167,7 @@ impl Plan {
                 .map(|member| format!(",{key}={}", member.name())),
         );
         self.name_virtual("net_bonding", &arguments);
-        (self.mac, self.members) = (members[0].mac, members);
+        self.members = members;
     }
 }
 

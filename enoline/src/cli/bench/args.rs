@@ -21,6 +21,10 @@ const MAX_SIZE: u64 = 64 << 20;
 #[command(
     mut_arg("device", |arg| optional(arg).default_value(local::DEVICE)),
     mut_arg("address", |arg| optional(arg).default_value(local::CLIENT)),
+    mut_arg("bond", optional),
+    mut_arg("vlan", optional),
+    mut_arg("queues", optional),
+    mut_arg("kernel", optional),
     mut_arg("gateway", optional),
     mut_arg("route", optional),
     mut_arg("source", optional),
@@ -102,11 +106,11 @@ impl Args {
     }
 
     /// The settings of engines that never sleep and have room for the plan's connections.
-    pub(super) fn config(&self, plan: &Plan) -> Config {
-        let mut config = self.port.config();
+    pub(super) fn config(&self, plan: &Plan) -> anyhow::Result<Config> {
+        let mut config = self.port.config()?;
         config.spin = true;
         config.limits.connections += plan.connections + plan.idle;
-        config
+        Ok(config)
     }
 
     fn check(&self) -> anyhow::Result<()> {

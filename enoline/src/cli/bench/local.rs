@@ -56,7 +56,7 @@ struct Summary {
 
 /// The first process: the client, on the vhost side as the ceiling's receiver is.
 pub fn run(args: &Args, plan: &Plan) -> anyhow::Result<(Report, Tally)> {
-    let mut config = args.config(plan);
+    let mut config = args.config(plan)?;
     config.cores = vec![take_cpus(&config)?[0]];
     config.sources = vec![SOURCES];
     let ceiling = |config: &Config| args.ceiling.then(|| ceiling(config, plan)).transpose();
@@ -82,7 +82,7 @@ pub fn run(args: &Args, plan: &Plan) -> anyhow::Result<(Report, Tally)> {
 /// The second process.
 pub fn assist(args: &Args, plan: &Plan, role: Role) -> anyhow::Result<()> {
     let link = args.link.as_deref().context("--role needs --link")?;
-    let mut config = args.config(plan);
+    let mut config = args.config(plan)?;
     let [_, cpu] = take_cpus(&config)?;
     config.cores = vec![cpu];
     let outcome = match role {

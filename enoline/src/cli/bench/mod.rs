@@ -38,7 +38,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 
 /// Loads `--target` from each of the configured cores.
 fn remote(args: &Args, plan: &Plan) -> anyhow::Result<(Report, Tally)> {
-    let (config, live) = (args.config(plan), Live::default());
+    let (config, live) = (args.config(plan)?, Live::default());
     let (engines, started) = (config.cores.len().max(1), AtomicUsize::new(0));
     let results = progress::watch(plan, &live, || {
         launch::on_each_core(&config, |engine| {

@@ -41,7 +41,7 @@ pub struct Args {
 
 /// Succeeds only after a clean end of the peer's stream, with all of it written to stdout.
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let config = args.port.config();
+    let config = args.port.config()?;
     let options = args.connection.options(args.timeout / 2);
     let options = options.connect_timeout(args.timeout);
     let interactive = io::stdin().is_terminal();

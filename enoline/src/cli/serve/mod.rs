@@ -45,16 +45,16 @@ enum Kind {
 
 /// Serves on every core until a signal comes, which is this command's normal end.
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let (config, port) = (args.port.config(), args.listen);
+    let (configs, port) = (args.port.configs()?, args.listen);
     let mut options = args.connection.options(KEEP_ALIVE);
     if args.service == Kind::Http {
         options = options.user_timeout(args.timeout);
     }
     let ready = Once::new();
-    let outcome = launch::on_each_core(&config, |engine| {
+    let outcome = launch::on_each_port(&configs, |engine| {
         let listening = engine.listen(port, &options);
         listening.with_context(|| format!("cannot listen on port {port}"))?;
-        launch::announce(&config, engine);
+        launch::announce(&configs[engine.port_number()], engine);
         let (service, mode) = (args.service, args.connection.encryption);
         ready.call_once(|| note!("listening on port {port}: {service}, encryption {mode}"));
         match service {
