@@ -171,11 +171,11 @@ fn only_its_owner_takes_a_segment_that_came_in_fragments() {
 
 #[test]
 fn one_engine_announces_for_all() {
-    let announcements = |engines| {
-        let (mut network, client, server) = pair(engines, near());
-        network.run_for(Span::from_secs(10));
-        network.path_counters(client, server).frames
-    };
-    assert!(announcements(1) > 0);
-    assert_eq!(announcements(16), announcements(1));
+    let mut network = Network::new(1);
+    let host = add_host(&mut network, 16);
+    let later = network.now() + Span::from_secs(10);
+    for (number, engine) in network.engines(host).iter_mut().enumerate() {
+        engine.advance(later);
+        assert_eq!(engine.link().sent.is_empty(), number != Steering::FIRST);
+    }
 }
