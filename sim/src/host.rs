@@ -96,6 +96,8 @@ pub(crate) struct Host {
     pub steering: Steering,
     /// The frames that the next turn receives.
     pub arrived: Vec<Vec<u8>>,
+    /// It takes no turns before this.
+    pub paused_until: Instant,
     paces: Vec<Pace>,
 }
 
@@ -118,12 +120,16 @@ impl Host {
             control,
             steering: Box::new(|_| Some(0)),
             arrived: Vec::new(),
+            paused_until: now,
             paces,
         }
     }
 
     /// Runs the timers and receives what has arrived. A frame that finds the pool empty is lost.
     pub fn begin_turn(&mut self, now: Instant) {
+        if now < self.paused_until {
+            return;
+        }
         for engine in &mut self.engines {
             engine.advance(now);
         }
@@ -142,6 +148,9 @@ impl Host {
 
     /// Adds what the engines send to `sent`, and says when they next need a turn.
     pub fn end_turn(&mut self, now: Instant, sent: &mut Vec<Vec<u8>>) -> Instant {
+        if now < self.paused_until {
+            return self.paused_until;
+        }
         let mut next = Instant::NEVER;
         for (engine, pace) in self.engines.iter_mut().zip(&self.paces) {
             // Events that the application has left alone must not stop the clock.

@@ -158,6 +158,11 @@ impl Network {
         self.launch(self.now, host, frame);
     }
 
+    /// Keeps `host` from its CPU for `span`. Frames wait for it.
+    pub fn pause(&mut self, host: HostId, span: Span) {
+        self.host(host).paused_until = self.now + span;
+    }
+
     /// Runs for `span`, with no application.
     pub fn run_for(&mut self, span: Span) {
         self.run_until(span, |_| false);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use super::flight::{Flight, Sent, Status};
 use super::mtu::PathSize;
-use super::pacer::Pacer;
+use super::pacer::{Pacer, QUANTUM};
 use super::recovery::{Phase, Recovery};
 use super::rtt::{MIN_MARGIN, Rtt};
 use super::{Counters, Seq};
@@ -296,6 +296,15 @@ impl<B: Buffer> Sender<B> {
             Span::ZERO => self.timeout_at,
             smoothed => self.timeout_at.min(now + smoothed * 2 + slack),
         };
+    }
+
+    /// The pacer's wait is over. An engine that was kept from its CPU has missed sending time that
+    /// the pacer does not give back, and BBR must not take that for a slow path.
+    pub fn on_resume(&mut self, now: Instant) {
+        let late = now - std::mem::replace(&mut self.resume_at, Instant::NEVER);
+        if late > QUANTUM + self.rtt.smoothed() / 8 {
+            self.congestion.on_app_limited(self.in_flight());
+        }
     }
 
     pub fn clear(&mut self) {

@@ -45,7 +45,7 @@ impl<L: Link> Tcb<L> {
             return Err(self.silence());
         }
         if now >= self.send.resume_at {
-            self.send.resume_at = Instant::NEVER;
+            self.send.on_resume(now);
         }
         if self
             .send

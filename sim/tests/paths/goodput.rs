@@ -115,3 +115,17 @@ fn slow_start_overshooting_a_shallow_queue_needs_no_timeout() {
         assert_eq!(bed.counters().timeouts, 0);
     }
 }
+
+/// The sender runs for 4 ms in every 12, as when it shares its CPU with two busy programs.
+#[test]
+fn bbr_does_not_take_a_busy_cpu_for_a_slow_path() {
+    let path = limited(100, millis(20), millis(20));
+    let mut bed = Bed::new(path).upload(ENDLESS, plain().congestion(Bbr));
+    for _ in 0..250 {
+        bed.network.pause(CLIENT, millis(8));
+        bed.run(millis(12));
+    }
+    let goodput = bed.received(0) as f64 * 8e-6 / 3.0;
+    println!("{goodput:.1} Mb/s");
+    assert!(goodput > 70.0);
+}
