@@ -13,6 +13,7 @@ pub mod eno;
 pub mod ip;
 pub mod link;
 pub mod memory;
+mod queue;
 mod rate;
 pub mod stack;
 pub mod steering;

@@ -61,7 +61,7 @@ impl<B: Buffer> Inbox<B> {
         let worth_keeping = matches!(chunk, Chunk::Pooled(_)) || chunk.len() >= SPILL_SIZE / 16;
         if worth_keeping && cx.may_keep(&chunk, self.chunks.len()) {
             self.footprint += chunk.footprint();
-            self.chunks.push_back(chunk);
+            crate::queue::push(&mut self.chunks, chunk);
         } else {
             self.spill(chunk.bytes());
         }
@@ -109,6 +109,6 @@ impl<B: Buffer> Inbox<B> {
         }
         let chunk = Chunk::from(bytes.to_vec());
         self.footprint += chunk.footprint();
-        self.chunks.push_back(chunk);
+        crate::queue::push(&mut self.chunks, chunk);
     }
 }

@@ -113,7 +113,7 @@ impl<F: AsRef<[u8]> + Clone> Flight<F> {
     #[inline]
     pub fn push(&mut self, sent: Sent<F>) {
         self.totals[sent.status as usize] += sent.len;
-        self.segments.push_back(sent);
+        crate::queue::push(&mut self.segments, sent);
     }
 
     /// Removes everything before `ack`. `delivered` sees each segment that had not been SACKed,

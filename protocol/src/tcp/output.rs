@@ -44,7 +44,7 @@ impl<L: Link> Tcb<L> {
     /// Queues a payload, which is not empty. It is sent in this buffer unless it has to be cut.
     #[inline]
     pub fn enqueue(&mut self, payload: L::Buffer) {
-        self.send.unsent.push_back(payload);
+        crate::queue::push(&mut self.send.unsent, payload);
     }
 
     /// Queues the FIN behind the payloads.
