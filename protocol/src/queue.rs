@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 /// Adds `item` to the back. An empty queue gets room for just that one, where the usual four would
 /// add a fifth to the memory of a connection that trades requests and replies.
-#[inline]
+#[inline(always)]
 pub fn push<T>(queue: &mut VecDeque<T>, item: T) {
     if queue.capacity() == 0 {
         queue.reserve_exact(1);

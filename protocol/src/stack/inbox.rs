@@ -44,7 +44,7 @@ impl<B: Buffer> Inbox<B> {
     }
 
     /// Adds `chunk`, whose last urgent byte is `urgent` bytes from its start.
-    #[inline]
+    #[inline(always)]
     pub fn push<L: Link<Buffer = B>>(
         &mut self,
         cx: &Context<L>,

@@ -3,6 +3,7 @@
 use rand::rngs::StdRng;
 
 use super::Stack;
+use super::connection::Stage;
 use super::table::Queue;
 use crate::address::{Address, Flow};
 use crate::chunk::Chunk;
@@ -150,8 +151,15 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         self.busy |= connection.segments > SHORT_CONNECTION && connection.is_established();
         let outcome =
             connection.on_segment(&mut self.cx, &mut self.keys, socket, (&header, ecn), data);
+        // An open connection's memory is counted once for the burst, when the turn is flushed.
+        let steady = connection.stage == Stage::Open && !connection.tcb.is_over();
+        let has_news = !connection.news.is_empty();
         self.table.enqueue(Queue::Dirty, index);
-        self.settle(index);
+        if !steady {
+            self.settle(index);
+        } else if has_news {
+            self.table.enqueue(Queue::News, index);
+        }
         if let Err(reason) = outcome {
             self.refuse(&flow, &header, len, reason);
         }

@@ -125,11 +125,11 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     }
 
     fn end(&mut self, index: u32) {
+        let hash = self.table.unlink(index);
         let Some(connection) = self.table.at(index).filter(|c| c.stage != Stage::Ended) else {
             return;
         };
         let flow = *connection.tcb.flow();
-        let hash = self.hash_key.of(&flow, 0) as u32;
         if connection.tcb.state() == State::TimeWait {
             connection.tcb.acknowledge(&mut self.cx);
             self.time_wait
@@ -142,7 +142,6 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         }
         self.counters.failed += u64::from(connection.failure.is_some());
         connection.wind_up(&mut self.keys);
-        self.table.unlink(hash, index);
         self.wheel.set(index, Instant::NEVER);
     }
 

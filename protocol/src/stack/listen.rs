@@ -215,7 +215,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         Some(self.adopt(hash, tcb, negotiation, policy).index)
     }
 
-    #[inline]
+    #[inline(always)]
     fn adopt(
         &mut self,
         hash: u32,

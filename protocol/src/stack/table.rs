@@ -10,6 +10,8 @@ use super::connection::{Connection, Stage};
 use crate::address::Flow;
 use crate::link::Link;
 
+const RECENT: usize = 1 << 10;
+
 /// The queues that a connection can wait in, once each.
 #[derive(Clone, Copy)]
 pub enum Queue {
@@ -31,8 +33,9 @@ pub struct Table<L: Link> {
     /// Slot and hash of each connection that has not ended.
     flows: HashTable<(u32, u32)>,
     queues: [VecDeque<u32>; 4],
-    /// The slot that was found last: a burst often belongs to one flow.
-    last: u32,
+    /// The slots of recent flows with their [`mark`]s, which spares most segments the keyed hash.
+    /// Flows chosen to collide here only pay for that hash.
+    recent: Box<[(u32, u32); RECENT]>,
 }
 
 struct Slot<L: Link> {
@@ -40,6 +43,7 @@ struct Slot<L: Link> {
     /// A bit for each [`Queue`] that holds this slot. The mark outlasts a connection, as the entry
     /// does, so no queue grows beyond the table.
     queued: u8,
+    hash: u32,
     connection: Option<Connection<L>>,
 }
 
@@ -53,7 +57,7 @@ impl<L: Link> Table<L> {
             free: Vec::new(),
             flows: HashTable::new(),
             queues: Default::default(),
-            last: 0,
+            recent: Box::new([(0, 0); RECENT]),
         }
     }
 
@@ -63,7 +67,7 @@ impl<L: Link> Table<L> {
     }
 
     /// Adds a connection whose flow has this `hash` and is not in the table.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: u32, connection: Connection<L>) -> Socket {
         let index = self.free.pop().unwrap_or_else(|| {
             if self.slots.len() == self.slots.capacity() {
@@ -72,13 +76,16 @@ impl<L: Link> Table<L> {
             self.slots.push(Slot {
                 generation: 0,
                 queued: 0,
+                hash: 0,
                 connection: None,
             });
             self.slots.len() as u32 - 1
         });
         self.flows
             .insert_unique(widen(hash), (index, hash), |&(_, hash)| widen(hash));
-        self.slots[index as usize].connection = Some(connection);
+        self.remember(connection.tcb.flow(), index);
+        let slot = &mut self.slots[index as usize];
+        (slot.hash, slot.connection) = (hash, Some(connection));
         self.socket(index)
     }
 
@@ -91,11 +98,13 @@ impl<L: Link> Table<L> {
         old.spare_capacity_mut().zeroize();
     }
 
-    /// Stops a connection from being found by its flow.
-    pub fn unlink(&mut self, hash: u32, index: u32) {
+    /// Stops a connection from being found by its flow, and gives that flow's hash.
+    pub fn unlink(&mut self, index: u32) -> u32 {
+        let hash = self.slots[index as usize].hash;
         if let Ok(entry) = self.flows.find_entry(widen(hash), |entry| entry.0 == index) {
             entry.remove();
         }
+        hash
     }
 
     /// Frees an unlinked connection, which makes its handle stale.
@@ -106,11 +115,13 @@ impl<L: Link> Table<L> {
         self.free.push(index);
     }
 
-    /// The slot that was found last, if it has this flow.
+    /// The slot of `flow`, if it was added or found recently.
     #[inline]
     pub fn find_again(&self, flow: &Flow) -> Option<u32> {
-        let connection = self.slots.get(self.last as usize)?.connection.as_ref()?;
-        (connection.tcb.flow() == flow && connection.stage != Stage::Ended).then_some(self.last)
+        let (place, mark) = mark(flow);
+        let (index, _) = Some(self.recent[place]).filter(|entry| entry.1 == mark)?;
+        let connection = self.slots.get(index as usize)?.connection.as_ref()?;
+        (connection.tcb.flow() == flow && connection.stage != Stage::Ended).then_some(index)
     }
 
     #[inline]
@@ -119,8 +130,15 @@ impl<L: Link> Table<L> {
             let connection = &self.slots[index as usize].connection;
             entry_hash == hash && connection.as_ref().is_some_and(|c| c.tcb.flow() == flow)
         };
-        self.last = self.flows.find(widen(hash), matches)?.0;
-        Some(self.last)
+        let index = self.flows.find(widen(hash), matches)?.0;
+        self.remember(flow, index);
+        Some(index)
+    }
+
+    #[inline]
+    fn remember(&mut self, flow: &Flow, index: u32) {
+        let (place, mark) = mark(flow);
+        self.recent[place] = (index, mark);
     }
 
     #[inline]
@@ -190,4 +208,13 @@ impl<L: Link> Table<L> {
 #[inline]
 pub fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
+}
+
+/// A quick, unkeyed digest of a flow, and its place among the recent ones.
+#[inline]
+fn mark(flow: &Flow) -> (usize, u32) {
+    let ports = u32::from(flow.local_port) << 16 | u32::from(flow.remote_port);
+    let addresses = (flow.remote.bits() as u32).rotate_left(8) ^ flow.local.bits() as u32;
+    let mark = (ports ^ addresses).wrapping_mul(0x9e37_79b9);
+    ((mark >> (u32::BITS - RECENT.ilog2())) as usize, mark)
 }

@@ -110,7 +110,7 @@ impl<F: AsRef<[u8]> + Clone> Flight<F> {
         segments.rfind(|(_, sent)| sent.status == Status::InFlight)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, sent: Sent<F>) {
         self.totals[sent.status as usize] += sent.len;
         crate::queue::push(&mut self.segments, sent);

@@ -107,7 +107,7 @@ fn syn<L: Link>(cx: &Context<L>, flow: &Flow, options: &Options, origin: Origin)
 
 impl<L: Link> Tcb<L> {
     /// An active open, whose SYN is due.
-    #[inline]
+    #[inline(always)]
     pub fn connect(cx: &Context<L>, flow: Flow, options: Rc<Options>, origin: Origin) -> Self {
         let mss = mss_for(&flow, cx.ip.mtu());
         Self {
@@ -131,7 +131,7 @@ impl<L: Link> Tcb<L> {
     }
 
     /// A passive open, whose SYN-ACK is due. Data in the SYN is discarded (RFC 8547 §4.7).
-    #[inline]
+    #[inline(always)]
     pub fn accept(
         cx: &Context<L>,
         flow: Flow,

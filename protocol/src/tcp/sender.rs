@@ -164,7 +164,7 @@ impl<B: Buffer> Sender<B> {
     }
 
     /// Adds a segment that has just left for the first time.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, now: Instant, sent: Sent<B::Frozen>) {
         self.next = sent.end();
         match sent.data_len().cmp(&self.size.current()) {

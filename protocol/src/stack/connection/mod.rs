@@ -79,7 +79,7 @@ enum Layer {
 }
 
 impl<L: Link> Connection<L> {
-    #[inline]
+    #[inline(always)]
     pub fn new(tcb: Tcb<L>, owner: Owner, negotiation: Negotiation, policy: Rc<Policy>) -> Self {
         Self {
             tcb,
