@@ -4,6 +4,7 @@ mod bench;
 mod connect;
 mod console;
 mod demo;
+mod doctor;
 mod flags;
 mod launch;
 mod pipes;
@@ -39,6 +40,8 @@ enum Command {
     Connect(connect::Args),
     /// Measure throughput, latency, connection rate or memory
     Bench(bench::Args),
+    /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
+    Doctor(doctor::Args),
 }
 
 impl Command {
@@ -49,6 +52,7 @@ impl Command {
             Self::Serve(args) => serve::run(&args),
             Self::Connect(args) => connect::run(&args),
             Self::Bench(args) => bench::run(&args),
+            Self::Doctor(args) => doctor::run(&args),
         }
     }
 }
