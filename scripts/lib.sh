@@ -80,3 +80,17 @@ require_component() {
     has rustup || fail "cargo $subcommand is missing; install Rust's $component"
     rustup component add "$component" </dev/null >&2
 }
+
+# Prints the comment at the top of the running script.
+print_usage() {
+    sed -n '1d; /^#/!q; s/^# \{0,1\}//p' "$0"
+}
+
+misuse() {
+    say "error: $*; see --help"
+    exit 2
+}
+
+require_root() {
+    ((EUID == 0)) || fail "this needs root; run it with sudo"
+}

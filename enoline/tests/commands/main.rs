@@ -2,6 +2,7 @@
 
 mod connect;
 mod demo;
+mod host;
 mod http;
 mod linux;
 mod start;
