@@ -45,9 +45,8 @@ impl Ethdev {
         let devargs = CString::new(plan.devargs.as_str()).expect("a valid device holds no NUL");
         // SAFETY: the string is terminated, and DPDK copies it.
         let Ok(id) = u16::try_from(unsafe { sys::enoline_port_probe(devargs.as_ptr()) }) else {
-            let message = "DPDK's driver is missing or refused it; check that the driver is \
-                           installed and that you have the rights, and run with --verbose to see more";
-            return Err(Error::new(ErrorKind::Driver, message).with_chatter(setup.chatter()));
+            let chatter = setup.chatter();
+            return Err(Error::new(ErrorKind::Driver, why_refused(&chatter)).with_chatter(chatter));
         };
         let mut open = OPEN.lock().expect("no holder panics");
         if open.contains(&id) {
@@ -202,6 +201,16 @@ impl Drop for Ethdev {
             .expect("no holder panics")
             .retain(|&id| id != self.id);
     }
+}
+
+fn why_refused(chatter: &str) -> &'static str {
+    // The driver numbers its group by the process ID xor the interface's index, with no override.
+    if chatter.contains("could not set PACKET_FANOUT") {
+        return "another process has the fanout group that DPDK derives from our process ID; \
+                start again";
+    }
+    "DPDK's driver is missing or refused it; check that the driver is installed and that you have \
+     the rights, and run with --verbose to see more"
 }
 
 /// Asks only for what the driver offers, and never for fast free, since our buffers come
