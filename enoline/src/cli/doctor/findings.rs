@@ -113,7 +113,7 @@ fn iommu(host: &Host) -> Finding {
         ),
         Iommu::Absent if host.cpu.has("hypervisor") => (
             "none",
-            "give the virtual machine an IOMMU, or bind with scripts/nic bind --no-iommu",
+            "give the virtual machine an IOMMU, or use scripts/nic bind with --uio or --no-iommu",
         ),
         Iommu::Absent => (
             "none",
@@ -135,7 +135,8 @@ fn nic(host: &Host, nic: &Nic) -> Finding {
     }
     let option = match host.iommu {
         Iommu::On => "",
-        _ => "--no-iommu ",
+        // Debian's kernel has no no-IOMMU mode for vfio.
+        _ => "--uio ",
     };
     let address = &nic.address;
     ok("nic", text).note(format!(
