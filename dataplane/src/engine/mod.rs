@@ -1,6 +1,7 @@
 //! The run-to-completion loop of one core.
 
 mod report;
+mod rest;
 mod sockets;
 
 use std::sync::Arc;
@@ -43,6 +44,7 @@ pub struct Engine {
     tick_at: Instant,
     port_number: usize,
     spin: bool,
+    rest: rest::Rest,
     cpu: usize,
     shared: Arc<Shared>,
 }
@@ -87,6 +89,7 @@ impl Engine {
             tick_at: Instant::ZERO,
             port_number: seat.port_number,
             spin: config.spin,
+            rest: Default::default(),
             cpu: seat.cpu,
             shared: seat.shared,
         })

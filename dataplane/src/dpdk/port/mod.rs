@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod af_packet;
+mod bell;
 mod config;
 mod ethdev;
 mod interface;

@@ -1,0 +1,76 @@
+//! Sleeping on an application's descriptor and the device together.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use enoline_protocol::time::{Instant, Span};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::net::sockopt::socket_error;
+
+use super::{Engine, MAX_SLEEP, SPIN};
+
+/// A yield that lasts this long has met a thread that does not block.
+const LONG_YIELD: Span = Span::from_millis(2);
+
+/// What [`Engine::rest`] remembers.
+#[derive(Default)]
+pub(super) struct Rest {
+    /// How many frames had come and gone at the last call.
+    frames: u64,
+    /// Until then the engine sleeps rather than yields.
+    yield_from: Instant,
+    /// The device's descriptor, once it has been looked for.
+    bell: Option<Option<OwnedFd>>,
+}
+
+impl Engine {
+    /// For an application that also serves kernel sockets. Call it after a [`poll`](Self::poll)
+    /// that left nothing to do, with an epoll descriptor or another that tells of work.
+    ///
+    /// At first it only offers the CPU to other threads, such as those at the sockets' other ends.
+    /// After a longer quiet it sleeps until `fd` is readable or a timer is due, for `limit` at most.
+    /// A frame also wakes a lone engine on af_packet or a tap; others sleep a millisecond at most.
+    pub fn rest(&mut self, fd: BorrowedFd<'_>, limit: Duration) {
+        let frames = self.stack.link().activity();
+        let was_active = std::mem::replace(&mut self.rest.frames, frames) != frames;
+        if was_active || self.spin || self.stack.has_events() || self.pace.has_work() {
+            return;
+        }
+        let now = Instant::ZERO + self.origin.elapsed().into();
+        let quiet = now - self.active.0;
+        if quiet <= SPIN && now >= self.rest.yield_from {
+            return self.give_way(now);
+        }
+        // Nothing tells of the control thread's answers, so the first sleeps are short.
+        let sleep = (quiet / 16).min(self.stack.deadline() - now);
+        self.sleep_on(fd, Duration::from(sleep).min(limit));
+    }
+
+    /// A thread that never blocks keeps a yielded CPU for its whole slice, while a sleeper that
+    /// wakes takes it back at once. So beside such a thread it is better to sleep.
+    fn give_way(&mut self, before: Instant) {
+        std::thread::yield_now();
+        let now = Instant::ZERO + self.origin.elapsed().into();
+        if now - before > LONG_YIELD {
+            self.rest.yield_from = now + ((now - before) * 16).min(Span::from_millis(1000));
+        }
+    }
+
+    #[cold]
+    fn sleep_on(&mut self, fd: BorrowedFd<'_>, sleep: Duration) {
+        let lane = self.stack.link();
+        let find = || lane.queue.port().bell().filter(|_| lane.crew.is_none());
+        let bell = self.rest.bell.get_or_insert_with(find);
+        let (device, sleep) = match bell {
+            Some(bell) => (OwnedFd::as_fd(bell), sleep),
+            None => (fd, sleep.min(MAX_SLEEP.into())),
+        };
+        let mut fds = [fd, device].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+        // A signal merely ends the sleep early.
+        let _ = poll(&mut fds, Some(&sleep.try_into().unwrap_or_default()));
+        // An error would end every sleep. Reading it clears a socket's, and a tap's is final.
+        if fds[1].revents().contains(PollFlags::ERR) && socket_error(device).is_err() {
+            *bell = None;
+        }
+    }
+}
