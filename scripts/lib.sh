@@ -60,6 +60,30 @@ install_packages() {
         fail "apt could not install the packages; as root, run: apt-get install $*"
 }
 
+# Puts each COMMAND:PACKAGE on the PATH. Installing a server's package would start the server on
+# this machine, now and at each boot, so it is only unpacked, and its libraries are installed.
+unpack_servers() {
+    local directory=$root/target/servers pair package library missing
+    export PATH=$PATH:/usr/sbin:$directory/usr/sbin:$directory/usr/bin
+    for pair in "$@"; do
+        has "${pair%%:*}" && continue
+        package=${pair#*:} missing=()
+        has apt-get || fail "$package is missing and this system has no apt; install it"
+        for library in $(LC_ALL=C apt-cache depends "$package" | sed -n 's/^ *Depends: \(lib\)/\1/p'); do
+            dpkg-query --status "$library" 2>/dev/null | grep -q '^Status: .* installed' ||
+                missing+=("$library")
+        done
+        if ((${#missing[@]})); then
+            install_packages "${missing[@]}"
+        fi
+        say "Unpacking $package into $directory"
+        mkdir -p "$directory"
+        (cd "$directory" && apt-get -qq download "$package" &&
+            dpkg-deb --extract "$package"_*.deb . && rm "$package"_*.deb) </dev/null >&2 ||
+            fail "cannot fetch $package; run apt-get update as root, or install it"
+    done
+}
+
 # A distribution's Rust is usually too old, and which one to use is the user's choice.
 require_rust() {
     local wanted found

@@ -8,8 +8,11 @@ mod doctor;
 mod flags;
 mod launch;
 mod pipes;
+mod proxy;
+mod relay;
 mod serve;
 mod signals;
+mod tunnel;
 
 use std::process::ExitCode;
 
@@ -38,6 +41,10 @@ enum Command {
     Serve(serve::Args),
     /// Join stdin and stdout to a connection, like netcat
     Connect(connect::Args),
+    /// Accept on the port, encrypted where the client can, and pass connections to backends
+    Proxy(proxy::Args),
+    /// Carry ordinary programs' connections out through the port, encrypted where the peer can
+    Tunnel(tunnel::Args),
     /// Measure throughput, latency, connection rate or memory
     Bench(bench::Args),
     /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
@@ -51,6 +58,8 @@ impl Command {
             Self::Demo(args) => demo::run(&args),
             Self::Serve(args) => serve::run(&args),
             Self::Connect(args) => connect::run(&args),
+            Self::Proxy(args) => proxy::run(&args),
+            Self::Tunnel(args) => tunnel::run(&args),
             Self::Bench(args) => bench::run(&args),
             Self::Doctor(args) => doctor::run(&args),
         }

@@ -1,0 +1,256 @@
+//! A relayed connection, from its first byte to its line in the log.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::end::{End, Fault, Io, Side};
+use super::flow::{Broken, Flow, Progress};
+use super::log::Entry;
+use super::opening::Opening;
+use super::{Route, Service};
+
+/// How long a reset waits behind bytes that the surviving end is not taking.
+const LAST_BYTES: Duration = Duration::from_millis(500);
+/// Steps of each flow before other connections have their turn. The second finds an end of stream
+/// that follows the data, so that both leave in one segment.
+const STEPS: usize = 2;
+
+/// Two ends and the bytes between them.
+pub struct Connection {
+    pub service: Arc<Service>,
+    pub client: End,
+    pub backend: End,
+    /// From the client to the backend.
+    pub up: Flow,
+    pub down: Flow,
+    /// The client's address. A health check has none.
+    pub peer: Option<SocketAddr>,
+    /// The backend of the service's pool that counts this connection.
+    pub member: Option<usize>,
+    /// What the log calls the backend.
+    pub destination: Option<Arc<str>>,
+    pub retries: u8,
+    pub opened_at: Instant,
+    /// When a byte last moved, or the present attempt to connect began.
+    pub active_at: Instant,
+    pub stage: Stage,
+    /// The end whose stream ended first.
+    first_to_end: Option<Side>,
+    /// Whether it is in the queue for a step.
+    pub is_ready: bool,
+}
+
+/// How far a connection has come.
+pub enum Stage {
+    Opening(Opening),
+    Open,
+    /// One end has failed. What it sent before goes to the other, and then a reset.
+    Failing(Side, Fault),
+}
+
+/// What a connection needs after a step.
+pub enum Step {
+    Wait,
+    Again,
+    Finish(Ending),
+}
+
+/// How a connection ended.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ending {
+    /// The end that failed or that finished first, unless we ended it.
+    pub by: Option<Side>,
+    pub fault: Option<Fault>,
+}
+
+impl Step {
+    /// The end of a connection, for `fault`.
+    pub fn fail(by: impl Into<Option<Side>>, fault: Fault) -> Self {
+        Self::Finish(Ending {
+            by: by.into(),
+            fault: Some(fault),
+        })
+    }
+}
+
+impl Connection {
+    /// A connection that has yet to find its backend.
+    pub fn new(service: Arc<Service>, client: End, peer: Option<SocketAddr>, now: Instant) -> Self {
+        Self {
+            stage: Stage::Opening(Opening::default()),
+            service,
+            client,
+            backend: End::Absent,
+            up: Flow::default(),
+            down: Flow::default(),
+            peer,
+            member: None,
+            destination: None,
+            retries: 0,
+            opened_at: now,
+            active_at: now,
+            first_to_end: None,
+            is_ready: false,
+        }
+    }
+
+    /// The end on `side`.
+    pub fn end(&mut self, side: Side) -> &mut End {
+        match side {
+            Side::Client => &mut self.client,
+            Side::Backend => &mut self.backend,
+        }
+    }
+
+    /// Does what can be done now. Events for its ends name `slot`.
+    pub fn step(&mut self, io: &mut Io, slot: usize) -> Step {
+        match &mut self.stage {
+            Stage::Opening(opening) => {
+                let mut opening = std::mem::take(opening);
+                if let Some(step) = opening.step(self, io, slot) {
+                    self.stage = Stage::Opening(opening);
+                    return step;
+                }
+                (self.stage, self.active_at) = (Stage::Open, io.now);
+                self.step(io, slot)
+            }
+            Stage::Open => self.relay(io).unwrap_or_else(|(side, fault)| {
+                (self.stage, self.active_at) = (Stage::Failing(side, fault), io.now);
+                Step::Again
+            }),
+            &mut Stage::Failing(side, fault) => self.wind_down(io, side, fault),
+        }
+    }
+
+    /// Whether it should have a step although its ends have no news.
+    pub fn is_due(&self, now: Instant) -> bool {
+        !matches!(self.stage, Stage::Open) || self.has_idled(now)
+    }
+
+    /// Closes both ends, or resets them after a fault, and writes the log's line.
+    pub fn finish(mut self, io: &mut Io, ending: Ending) {
+        if let (Some(log), Some(peer)) = (&self.service.log, self.peer) {
+            log.record(self.entry(io, peer, ending));
+        }
+        self.leave_pool();
+        for end in [&mut self.client, &mut self.backend] {
+            match ending.fault {
+                None => end.close(io.engine),
+                Some(_) => end.reset(io.engine),
+            }
+        }
+    }
+
+    /// Stops counting as a backend's connection, or as its health check.
+    pub fn leave_pool(&mut self) {
+        if let (Route::Pool(pool), Some(member)) = (&self.service.route, self.member.take()) {
+            match self.peer {
+                Some(_) => pool.release(member),
+                None => pool.end_check(member),
+            }
+        }
+    }
+
+    fn relay(&mut self, io: &mut Io) -> Result<Step, (Side, Fault)> {
+        let more = self.carry(io, Side::Client)? | self.carry(io, Side::Backend)?;
+        for side in [Side::Client, Side::Backend] {
+            let checked = self.end(side).check(io.engine);
+            checked.map_err(|fault| (side, fault))?;
+        }
+        let is_closing = || self.client.is_closing(io.engine) || self.backend.is_closing(io.engine);
+        Ok(if more {
+            Step::Again
+        } else if self.up.has_ended && self.down.has_ended && !is_closing() {
+            Step::Finish(Ending {
+                by: self.first_to_end,
+                fault: None,
+            })
+        } else if self.has_idled(io.now) {
+            Step::fail(None, Fault::IdleTimeout)
+        } else {
+            Step::Wait
+        })
+    }
+
+    /// Passes on what `source` has sent, the end of its stream included. Says whether more waits.
+    fn carry(&mut self, io: &mut Io, source: Side) -> Result<bool, (Side, Fault)> {
+        let sink = other(source);
+        for _ in 0..STEPS {
+            let (flow, from, to) = self.direction(source);
+            let progress = flow.step(io, from, to).map_err(|broken| match broken {
+                Broken::Source(fault) => (source, fault),
+                Broken::Sink(fault) => (sink, fault),
+            })?;
+            if progress == Progress::None {
+                return Ok(false);
+            }
+            if flow.has_ended {
+                to.shutdown(io.engine).map_err(|fault| (sink, fault))?;
+                self.first_to_end.get_or_insert(source);
+            }
+            self.active_at = io.now;
+            if progress == Progress::Some {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A server often answers and then resets, as when it refuses an upload. A failed end's stream
+    /// may read as if it had ended, so that is not passed on.
+    fn wind_down(&mut self, io: &mut Io, side: Side, fault: Fault) -> Step {
+        let (flow, from, to) = self.direction(side);
+        let is_pending = match flow.step(io, from, to) {
+            Ok(Progress::Some | Progress::More) => {
+                self.active_at = io.now;
+                return Step::Again;
+            }
+            Err(Broken::Sink(_)) => false,
+            Ok(Progress::None) if flow.is_holding() || (to.is_full() && !flow.has_ended) => true,
+            _ => to.is_delivering(io.engine),
+        };
+        match is_pending && io.now - self.active_at < LAST_BYTES {
+            true => Step::Wait,
+            false => Step::fail(side, fault),
+        }
+    }
+
+    fn direction(&mut self, source: Side) -> (&mut Flow, &mut End, &mut End) {
+        match source {
+            Side::Client => (&mut self.up, &mut self.client, &mut self.backend),
+            Side::Backend => (&mut self.down, &mut self.backend, &mut self.client),
+        }
+    }
+
+    fn has_idled(&self, now: Instant) -> bool {
+        let limit = self.service.limits.idle_timeout;
+        !limit.is_zero() && now - self.active_at >= limit
+    }
+
+    fn entry(&self, io: &Io, peer: SocketAddr, ending: Ending) -> Entry {
+        let mut sessions = [&self.client, &self.backend].map(|end| end.session(io.engine));
+        if sessions[0].is_none() {
+            sessions.swap(0, 1);
+        }
+        Entry {
+            time: SystemTime::now(),
+            duration: io.now - self.opened_at,
+            peer,
+            backend: self.destination.clone(),
+            retries: self.retries,
+            bytes_in: self.up.total,
+            bytes_out: self.down.total,
+            session: sessions[0],
+            backend_session: sessions[1],
+            ending,
+        }
+    }
+}
+
+fn other(side: Side) -> Side {
+    match side {
+        Side::Client => Side::Backend,
+        Side::Backend => Side::Client,
+    }
+}

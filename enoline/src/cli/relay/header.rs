@@ -1,0 +1,73 @@
+//! The PROXY protocol's header, as HAProxy's `proxy-protocol.txt` specifies it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use enoline::{Cipher, SessionId};
+
+const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+const LOCAL: u8 = 0x20;
+const PROXY: u8 = 0x21;
+const TCP4: u8 = 0x11;
+const TCP6: u8 = 0x21;
+/// Our types are the first in the range that the specification leaves to applications.
+const SESSION_ID: u8 = 0xe0;
+const CIPHER: u8 = 0xe1;
+
+/// A version of the PROXY protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Version {
+    /// A line of text with the addresses.
+    V1,
+    /// Binary, with the session too.
+    V2,
+}
+
+/// The header for a connection with these `ends`, the client's first. A health check has none.
+pub fn encode(
+    version: Version,
+    ends: Option<(SocketAddr, SocketAddr)>,
+    session: Option<(SessionId, Cipher)>,
+) -> Vec<u8> {
+    match (version, ends) {
+        (Version::V1, None) => b"PROXY UNKNOWN\r\n".into(),
+        (Version::V2, None) => [SIGNATURE, &[LOCAL, 0, 0, 0]].concat(),
+        (Version::V1, Some((from, to))) => {
+            let family = if from.is_ipv4() { 4 } else { 6 };
+            let (ips, ports) = ((from.ip(), to.ip()), (from.port(), to.port()));
+            format!(
+                "PROXY TCP{family} {} {} {} {}\r\n",
+                ips.0, ips.1, ports.0, ports.1
+            )
+            .into()
+        }
+        (Version::V2, Some((from, to))) => binary(from, to, session),
+    }
+}
+
+fn binary(from: SocketAddr, to: SocketAddr, session: Option<(SessionId, Cipher)>) -> Vec<u8> {
+    let mut body = Vec::with_capacity(128);
+    for end in [from, to] {
+        match end.ip() {
+            IpAddr::V4(ip) => body.extend(ip.octets()),
+            IpAddr::V6(ip) => body.extend(ip.octets()),
+        }
+    }
+    body.extend([from, to].iter().flat_map(|end| end.port().to_be_bytes()));
+    // Both are text, so that a backend can put them in a log or an HTTP header as they are.
+    let values =
+        session.map(|(id, cipher)| [(SESSION_ID, id.to_string()), (CIPHER, cipher.to_string())]);
+    for (kind, value) in values.into_iter().flatten() {
+        body.push(kind);
+        body.extend((value.len() as u16).to_be_bytes());
+        body.extend(value.as_bytes());
+    }
+    let family = if from.is_ipv4() { TCP4 } else { TCP6 };
+    [
+        SIGNATURE,
+        &[PROXY, family],
+        &(body.len() as u16).to_be_bytes(),
+        &body,
+    ]
+    .concat()
+}

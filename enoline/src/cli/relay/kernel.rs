@@ -1,0 +1,211 @@
+//! Non-blocking kernel sockets under edge-triggered epoll.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::io::{Errno, Result};
+use rustix::net::addr::SocketAddrArg;
+use rustix::net::{
+    self, AddressFamily, RecvFlags, SendFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
+    sockopt,
+};
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+const FLAGS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
+
+/// Opens a listener whose connections inherit the options that a [`Stream`] needs.
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = tcp_socket(address)?;
+    sockopt::set_socket_reuseaddr(&socket, true)?;
+    if address.is_ipv6() {
+        sockopt::set_ipv6_v6only(&socket, true)?;
+    }
+    net::bind(&socket, &address)?;
+    // Linux lowers this to net.core.somaxconn.
+    net::listen(&socket, i32::MAX)?;
+    Ok(socket.into())
+}
+
+/// Allows as many descriptors as the hard limit does.
+pub fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // Running out is reported when it happens.
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// A connection, and what epoll last said of it.
+///
+/// Dropping a TCP stream resets it unless [`close`](Self::close) is called. So not even the death of
+/// this process looks like a clean end.
+pub struct Stream {
+    socket: OwnedFd,
+    readable: bool,
+    writable: bool,
+    /// After these, a short read no longer shows that nothing is left.
+    has_marks: bool,
+    has_error: bool,
+    /// A Unix listener whose queue was full. No event tells when it has room.
+    awaited: Option<Box<SocketAddrUnix>>,
+}
+
+impl Stream {
+    /// Takes a connection from `listener`, with its peer's address.
+    pub fn accept(listener: &TcpListener) -> Result<(Self, SocketAddr)> {
+        let (socket, peer) = net::acceptfrom_with(listener, FLAGS)?;
+        let peer = peer.ok_or(Errno::CONNABORTED)?.try_into()?;
+        let mut stream = Self::new(socket);
+        stream.writable = true;
+        Ok((stream, peer))
+    }
+
+    /// Begins to connect over TCP.
+    pub fn connect(peer: SocketAddr) -> Result<Self> {
+        let socket = tcp_socket(peer)?;
+        match net::connect(&socket, &peer) {
+            Ok(()) | Err(Errno::INPROGRESS) => Ok(Self::new(socket)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Begins to connect to a Unix socket.
+    pub fn connect_unix(peer: &SocketAddrUnix) -> Result<Self> {
+        let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, FLAGS, None)?;
+        let mut stream = Self::new(socket);
+        if !knock(&stream.socket, peer)? {
+            stream.awaited = Some(Box::new(peer.clone()));
+        }
+        Ok(stream)
+    }
+
+    fn new(socket: OwnedFd) -> Self {
+        Self {
+            socket,
+            readable: false,
+            writable: false,
+            has_marks: false,
+            has_error: false,
+            awaited: None,
+        }
+    }
+
+    /// Has `epoll` report this stream's changes under `token`.
+    pub fn watch(&self, epoll: impl AsFd, token: u64) -> Result<()> {
+        use EventFlags as F;
+        let interest = F::IN | F::OUT | F::RDHUP | F::PRI | F::ET;
+        epoll::add(epoll, &self.socket, EventData::new_u64(token), interest)
+    }
+
+    /// Takes in an event from epoll.
+    pub fn notice(&mut self, flags: EventFlags) {
+        use EventFlags as F;
+        self.readable |= flags.intersects(F::IN | F::RDHUP | F::HUP | F::ERR);
+        self.writable |= flags.intersects(F::OUT | F::HUP | F::ERR);
+        self.has_marks |= flags.intersects(F::RDHUP | F::HUP | F::ERR | F::PRI);
+        self.has_error |= flags.contains(F::ERR);
+    }
+
+    /// Whether connecting has finished.
+    pub fn is_connected(&mut self) -> Result<bool> {
+        if let Some(peer) = &self.awaited {
+            if !knock(&self.socket, &**peer)? {
+                return Ok(false);
+            }
+            self.awaited = None;
+        }
+        self.check().map(|()| self.writable)
+    }
+
+    /// The error that epoll has announced, if no read or write has taken it.
+    pub fn check(&mut self) -> Result<()> {
+        match std::mem::take(&mut self.has_error) {
+            true => sockopt::socket_error(&self.socket)?,
+            false => Ok(()),
+        }
+    }
+
+    /// Gives `None` if there is nothing to read yet.
+    pub fn read(&mut self, out: &mut [u8]) -> Result<Option<usize>> {
+        if !self.readable {
+            return Ok(None);
+        }
+        let room = out.len();
+        match net::recv(&self.socket, out, RecvFlags::empty()) {
+            Ok((len, _)) => {
+                self.readable = len == room || self.has_marks;
+                Ok(Some(len))
+            }
+            Err(Errno::AGAIN) => {
+                self.readable = false;
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Says how much there was room for.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<usize> {
+        if !self.writable {
+            return Ok(0);
+        }
+        let len = match net::send(&self.socket, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => 0,
+            outcome => outcome?,
+        };
+        self.writable = len == bytes.len();
+        Ok(len)
+    }
+
+    /// Whether a write may find room.
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    /// Ends our stream.
+    pub fn shutdown(&self) -> Result<()> {
+        net::shutdown(&self.socket, Shutdown::Write)
+    }
+
+    /// Closes in good order: the kernel still delivers what has been written.
+    pub fn close(self) {
+        // Should this fail, the peer sees a reset, which is the safe mistake.
+        let _ = sockopt::set_socket_linger(&self.socket, None);
+    }
+
+    /// The address that a TCP stream arrived at.
+    pub fn local_address(&self) -> Result<SocketAddr> {
+        net::getsockname(&self.socket)?.try_into()
+    }
+
+    /// Where the client was connecting to, if it was redirected here.
+    pub fn original_destination(&self) -> Option<SocketAddr> {
+        let local = self.local_address().ok()?;
+        let original: SocketAddr = match local {
+            SocketAddr::V4(_) => sockopt::ip_original_dst(&self.socket).ok()?.into(),
+            SocketAddr::V6(_) => sockopt::ipv6_original_dst(&self.socket).ok()?.into(),
+        };
+        ((original.ip(), original.port()) != (local.ip(), local.port())).then_some(original)
+    }
+}
+
+fn tcp_socket(address: SocketAddr) -> Result<OwnedFd> {
+    let family = match address {
+        SocketAddr::V4(_) => AddressFamily::INET,
+        SocketAddr::V6(_) => AddressFamily::INET6,
+    };
+    let socket = net::socket_with(family, SocketType::STREAM, FLAGS, None)?;
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    sockopt::set_socket_linger(&socket, Some(Duration::ZERO))?;
+    Ok(socket)
+}
+
+/// Connects a Unix socket, and says whether the listener had room.
+fn knock(socket: &OwnedFd, peer: &impl SocketAddrArg) -> Result<bool> {
+    match net::connect(socket, peer) {
+        Err(Errno::AGAIN) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}

@@ -1,0 +1,212 @@
+//! The access log. An engine only queues an entry; another thread formats and writes it.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use anyhow::Context;
+use enoline::{Error, Session};
+
+use super::connection::Ending;
+use super::end::{Fault, Side};
+use crate::cli::console::note;
+
+/// Entries that may wait for the writer. Further ones are dropped, and counted.
+const QUEUE: usize = 1 << 15;
+/// The writer rests for this long between writes, so that a busy engine never has to wake it.
+const PAUSE: Duration = Duration::from_millis(20);
+/// How long the process's end waits for a reader that has stalled.
+const LAST_WRITE: Duration = Duration::from_secs(2);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A line of JSON for each connection.
+pub struct AccessLog {
+    queue: SyncSender<Entry>,
+    counts: Arc<Counts>,
+}
+
+#[derive(Default)]
+struct Counts {
+    waiting: AtomicU64,
+    /// Lines dropped and not yet reported.
+    dropped: AtomicU64,
+}
+
+/// What is known of a connection when it ends.
+pub struct Entry {
+    pub time: SystemTime,
+    pub duration: Duration,
+    pub peer: SocketAddr,
+    pub backend: Option<Arc<str>>,
+    pub retries: u8,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    /// Of the end that is on our stack; the client's if both are.
+    pub session: Option<Result<Session, Error>>,
+    /// The backend's, if both are.
+    pub backend_session: Option<Result<Session, Error>>,
+    pub ending: Ending,
+}
+
+impl AccessLog {
+    /// Appends to the file at `path`, or writes to stdout for `-`.
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        if path == Path::new("-") {
+            return Self::start(io::stdout());
+        }
+        let file = File::options()
+            .append(true)
+            .create(true)
+            .mode(0o640)
+            .open(path);
+        Self::start(file.with_context(|| format!("cannot open the access log {path:?}"))?)
+    }
+
+    fn start(out: impl Write + Send + 'static) -> anyhow::Result<Self> {
+        let ((queue, entries), counts) = (mpsc::sync_channel(QUEUE), Arc::<Counts>::default());
+        let (builder, shared) = (thread::Builder::new().name("log".into()), counts.clone());
+        let started = builder.spawn(move || write(&entries, out, &shared));
+        started.context("cannot start the access log's thread")?;
+        Ok(Self { queue, counts })
+    }
+
+    /// Never blocks.
+    pub(super) fn record(&self, entry: Entry) {
+        self.counts.waiting.fetch_add(1, SeqCst);
+        if self.queue.try_send(entry).is_err() {
+            self.counts.waiting.fetch_sub(1, SeqCst);
+            self.counts.dropped.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// Waits a while for the queue to be written, and reports what was not.
+    pub(super) fn flush(&self) {
+        let (counts, started) = (&self.counts, Instant::now());
+        while counts.waiting.load(SeqCst) > 0 && started.elapsed() < LAST_WRITE {
+            thread::sleep(Duration::from_millis(1));
+        }
+        report(
+            counts.dropped.swap(0, SeqCst) + counts.waiting.swap(0, SeqCst),
+            None,
+        );
+    }
+}
+
+fn write(entries: &Receiver<Entry>, mut out: impl Write, counts: &Counts) {
+    let (mut text, mut warned_at) = (Vec::new(), None::<Instant>);
+    while let Ok(first) = entries.recv() {
+        let mut lines = 0;
+        for entry in std::iter::once(first).chain(entries.try_iter().take(QUEUE)) {
+            serde_json::to_writer(&mut text, &Line::of(&entry)).expect("a line is plain data");
+            text.push(b'\n');
+            lines += 1;
+        }
+        let error = out.write_all(&text).and_then(|()| out.flush()).err();
+        text.clear();
+        counts
+            .dropped
+            .fetch_add(error.as_ref().map_or(0, |_| lines), SeqCst);
+        let may_warn = warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL);
+        if may_warn && counts.dropped.load(SeqCst) > 0 {
+            warned_at = Some(Instant::now());
+            report(counts.dropped.swap(0, SeqCst), error);
+        }
+        counts.waiting.fetch_sub(lines, SeqCst);
+        thread::sleep(PAUSE);
+    }
+}
+
+fn report(dropped: u64, error: Option<io::Error>) {
+    let cause = error.map_or("it is not taking them fast enough".into(), |e| {
+        e.to_string()
+    });
+    if dropped > 0 {
+        note!("warning: the access log lost {dropped} lines: {cause}");
+    }
+}
+
+#[derive(serde::Serialize)]
+struct Line<'a> {
+    time: f64,
+    peer: SocketAddr,
+    backend: Option<&'a str>,
+    retries: u8,
+    bytes_in: u64,
+    bytes_out: u64,
+    seconds: f64,
+    session_id: Option<String>,
+    cipher: Option<String>,
+    resumed: Option<bool>,
+    no_session: Option<&'static str>,
+    backend_session_id: Option<String>,
+    close: &'static str,
+    closed_by: Option<Side>,
+    error: Option<String>,
+}
+
+impl<'a> Line<'a> {
+    fn of(entry: &'a Entry) -> Self {
+        let (session, fault) = (entry.session.and_then(Result::ok), entry.ending.fault);
+        let seconds = |time: Duration| time.as_micros() as f64 / 1e6;
+        Self {
+            time: seconds(entry.time.duration_since(UNIX_EPOCH).unwrap_or_default()),
+            peer: entry.peer,
+            backend: entry.backend.as_deref(),
+            retries: entry.retries,
+            bytes_in: entry.bytes_in,
+            bytes_out: entry.bytes_out,
+            seconds: seconds(entry.duration),
+            session_id: session.map(|session| session.id.to_string()),
+            cipher: session.map(|session| session.cipher.to_string()),
+            resumed: session.map(|session| session.resumed),
+            no_session: match entry.session {
+                Some(Ok(_)) => None,
+                Some(Err(Error::NotEncrypted(reason))) => Some(reason.into()),
+                _ => Some("not_connected"),
+            },
+            backend_session_id: (entry.backend_session.and_then(Result::ok))
+                .map(|s| s.id.to_string()),
+            close: fault.map_or("clean", Fault::name),
+            closed_by: entry.ending.by,
+            error: fault.map(|fault| fault.to_string()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader};
+
+    use super::*;
+
+    #[test]
+    fn a_stalled_reader_costs_lines_and_no_waiting_and_names_stay_text() {
+        let (reader, writer) = io::pipe().unwrap();
+        let (log, name) = (AccessLog::start(writer).unwrap(), "unix:/a\"\n\\b");
+        for _ in 0..4 * QUEUE {
+            log.record(Entry {
+                time: UNIX_EPOCH,
+                duration: Duration::ZERO,
+                peer: ([10, 0, 0, 1], 1).into(),
+                backend: Some(name.into()),
+                retries: 0,
+                bytes_in: 0,
+                bytes_out: 0,
+                session: None,
+                backend_session: None,
+                ending: Ending::default(),
+            });
+        }
+        assert!(log.counts.dropped.load(SeqCst) >= QUEUE as u64);
+        let line = BufReader::new(reader).lines().next().unwrap().unwrap();
+        let line: serde_json::Value = serde_json::from_str(&line).unwrap();
+        assert_eq!(line["backend"], name);
+    }
+}
