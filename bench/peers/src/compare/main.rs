@@ -2,6 +2,7 @@
 
 mod bed;
 mod chart;
+mod relays;
 mod results;
 mod runner;
 mod suite;
@@ -19,7 +20,7 @@ use crate::results::{Results, Round};
 use crate::runner::Runner;
 use crate::suite::{Comparison, Run};
 
-/// Compare Enoline with Linux's TCP, rustls and nginx, one core a side
+/// Compare Enoline with Linux's TCP, rustls, nginx and HAProxy, one core a side
 #[derive(Parser)]
 #[command(name = "scripts/bench", bin_name = "scripts/bench")]
 struct Args {

@@ -42,6 +42,9 @@ impl Runner {
         let json = match run.program {
             Program::Enoline => self.enoline(run)?,
             Program::Linux | Program::Rustls | Program::Nginx => self.peer(run)?,
+            Program::Tunnel | Program::Haproxy => {
+                return crate::relays::run(run, &self.programs, self.cpus, &self.seconds);
+            }
         };
         let report = serde_json::from_slice(&json)?;
         check(run, &report)?;

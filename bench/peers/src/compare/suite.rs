@@ -65,6 +65,9 @@ pub fn comparisons(idle: u32) -> Vec<Comparison> {
         Comparison::new("growth", &format!("Time to open {many}"), "s", held(idle), "seconds")
             .against(&format!("Enoline, {few}"), held(idle / 10), AtMost(11.0)),
     ]
+    .into_iter()
+    .chain(crate::relays::comparisons())
+    .collect()
 }
 
 /// The names by which comparisons are selected.
@@ -107,6 +110,9 @@ pub enum Program {
     Linux,
     Rustls,
     Nginx,
+    /// `enoline tunnel` and `enoline proxy`.
+    Tunnel,
+    Haproxy,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -117,7 +123,7 @@ pub enum Target {
 }
 
 impl Comparison {
-    fn new(
+    pub fn new(
         workload: &'static str,
         title: &str,
         unit: &'static str,
@@ -143,7 +149,7 @@ impl Comparison {
         self
     }
 
-    fn against(self, label: &str, run: Run, target: impl Into<Option<Target>>) -> Self {
+    pub fn against(self, label: &str, run: Run, target: impl Into<Option<Target>>) -> Self {
         let field = self.ours.field;
         self.against_field(label, run, field, target)
     }
@@ -171,7 +177,7 @@ impl Comparison {
 }
 
 impl Program {
-    fn run(self, arguments: &str) -> Run {
+    pub fn run(self, arguments: &str) -> Run {
         Run {
             program: self,
             arguments: arguments.to_owned(),

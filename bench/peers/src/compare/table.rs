@@ -19,6 +19,7 @@ Each ratio is Enoline's figure over the other's, taken within a round. Where the
   with no key reuse. The peers never do.
 - A resumed TLS 1.3 handshake runs X25519 again. A resumed tcpcrypt session runs no key agreement.
 - nginx also parses HTTP, and reads its bulk from the page cache. Its client is the rustls one.
+- Both pairs of relays resume sessions, and share their CPUs with the same plain client and backend.
 ";
 
 pub fn render(results: &Results) -> String {
