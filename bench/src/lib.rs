@@ -2,3 +2,4 @@
 
 pub mod ceiling;
 pub mod load;
+pub mod pktgen;

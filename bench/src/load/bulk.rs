@@ -15,7 +15,7 @@ pub fn drive(engine: &mut Engine, plan: &Plan, live: &Live) -> Tally {
     let mut run = Run {
         engine,
         plan,
-        pulse: Pulse::new(live),
+        pulse: Pulse::new(plan, live),
         tally: Tally::default(),
         pattern: Pattern::new(0),
         sender: (plan.service != Service::Source).then(|| Sender::new(plan.size)),
@@ -40,6 +40,7 @@ pub fn drive(engine: &mut Engine, plan: &Plan, live: &Live) -> Tally {
             run.tally.bytes = 0;
         }
     }
+    run.tally.noise = run.pulse.noise.map(|noise| noise.report());
     run.tally
 }
 
@@ -140,7 +141,7 @@ impl Run<'_> {
 
     #[inline]
     fn turn(&mut self) {
-        self.engine.wait();
+        self.pulse.turn(self.engine);
         let ticked = self.pulse.beat(&self.tally);
         while let Some(event) = self.engine.next_event() {
             match (event, &mut self.sender) {

@@ -72,7 +72,7 @@ impl<'a> Calls<'a> {
     pub fn new(engine: &'a mut Engine, plan: &'a Plan, live: &'a Live) -> Self {
         let resume = plan.workload != Workload::Fresh;
         Self {
-            pulse: Pulse::new(live),
+            pulse: Pulse::new(plan, live),
             tally: Tally::default(),
             then: Then::Hold,
             ready: VecDeque::new(),
@@ -116,7 +116,7 @@ impl<'a> Calls<'a> {
     /// Takes a turn of the engine and handles its events.
     #[inline]
     pub fn turn(&mut self) {
-        self.engine.wait();
+        self.pulse.turn(self.engine);
         let ticked = self.pulse.beat(&self.tally);
         while let Some(event) = self.engine.next_event() {
             match event {

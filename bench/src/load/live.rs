@@ -3,9 +3,11 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use enoline_dataplane::Engine;
 use strum::FromRepr;
 
-use super::Tally;
+use super::{Plan, Tally};
+use crate::pktgen::NoiseMaker;
 
 /// How often an engine publishes its progress and looks for connections that hang.
 const TICK: u64 = 50_000_000;
@@ -74,6 +76,7 @@ pub(super) struct Pulse<'a> {
     /// Totals that the workload adds to, warm-up included.
     pub completed: u64,
     pub bytes: u64,
+    pub noise: Option<Box<NoiseMaker>>,
     origin: Instant,
     tick_at: u64,
     published: Progress,
@@ -81,16 +84,30 @@ pub(super) struct Pulse<'a> {
 }
 
 impl<'a> Pulse<'a> {
-    pub fn new(live: &'a Live) -> Self {
+    pub fn new(plan: &Plan, live: &'a Live) -> Self {
         Self {
             now: 0,
             stopped: false,
             completed: 0,
             bytes: 0,
+            noise: plan
+                .noise
+                .map(|noise| Box::new(NoiseMaker::new(noise, plan.target))),
             origin: Instant::now(),
             tick_at: 0,
             published: Progress::default(),
             live,
+        }
+    }
+
+    /// Takes one of the engine's turns. Noise waits until the lasting connections are open.
+    #[inline]
+    pub fn turn(&mut self, engine: &mut Engine) {
+        match &mut self.noise {
+            Some(noise) if self.live.stage.load(Relaxed) != Stage::Opening as u8 => {
+                noise.turn(engine)
+            }
+            _ => engine.wait(),
         }
     }
 

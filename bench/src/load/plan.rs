@@ -8,6 +8,8 @@ use serde::Serialize;
 
 use super::HttpPath;
 
+use crate::pktgen::Noise;
+
 /// A kind of load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -61,6 +63,8 @@ pub struct Plan {
     pub size: usize,
     /// Requests to start each second. Without it, each starts when another ends.
     pub rate: Option<f64>,
+    /// A flood or a storm meanwhile, for a server on a link of our own.
+    pub noise: Option<Noise>,
 }
 
 impl Plan {
@@ -83,6 +87,7 @@ impl Plan {
             idle: 0,
             size,
             rate: None,
+            noise: None,
         }
     }
 

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::{Plan, Tally, Workload};
+use crate::pktgen::NoiseReport;
 
 /// What a run measured. A figure that does not apply is `None`.
 #[derive(Clone, Debug, Serialize)]
@@ -35,6 +36,8 @@ pub struct Report {
     pub p999_us: Option<f64>,
     /// Whether every connection was encrypted.
     pub encrypted: bool,
+    /// The fraction of connections that were, with each error counted as one that was not.
+    pub encrypted_share: f64,
     /// The fraction of connections that resumed a session.
     pub resumed_share: f64,
     /// Connections that failed or hung, warm-up included.
@@ -51,6 +54,9 @@ pub struct Report {
     /// `gbit_per_second` as a fraction of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ceiling_ratio: Option<f64>,
+    /// The flood or the storm.
+    #[serde(flatten)]
+    pub noise: Option<NoiseReport>,
     /// The engines' counters that are not zero, under `client.` and `server.`.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub counters: BTreeMap<String, u64>,
@@ -76,6 +82,10 @@ impl Report {
             p99_us: micros(0.99),
             p999_us: micros(0.999),
             encrypted: tally.encrypted > 0 && tally.plain == 0,
+            encrypted_share: ratio(
+                tally.encrypted,
+                (tally.encrypted + tally.plain + tally.errors()) as f64,
+            ),
             resumed_share: ratio(tally.resumed, tally.opened as f64),
             errors: tally.errors(),
             error_reasons: tally.faults.clone(),
@@ -83,6 +93,7 @@ impl Report {
             bytes_per_connection: None,
             ceiling_gbit_per_second: None,
             ceiling_ratio: None,
+            noise: tally.noise,
             counters: BTreeMap::new(),
         }
     }
@@ -142,6 +153,22 @@ impl fmt::Display for Report {
         if let (Some(total), Some(each)) = (self.server_bytes, self.bytes_per_connection) {
             let text = format!("{each:.0} bytes a connection, {} MiB in all", total >> 20);
             line("server", text)?;
+        }
+        if let Some(noise) = self.noise {
+            let (syns, answers) = (noise.syns_per_second, noise.syn_acks_per_second);
+            let agreed = noise.handshakes_per_second.unwrap_or(0.0);
+            line(
+                "noise",
+                format!("{syns:.0} SYNs/s, {answers:.0} SYN-ACKs/s, {agreed:.0} handshakes/s"),
+            )?;
+            let (percent, mib) = (
+                self.encrypted_share * 100.0,
+                self.server_bytes.unwrap_or(0) >> 20,
+            );
+            line(
+                "under it",
+                format!("{percent:.2}% connected encrypted; the server held {mib} MiB"),
+            )?;
         }
         let encrypted = match self.encrypted {
             true => format!("yes, {:.1}% resumed", self.resumed_share * 100.0),

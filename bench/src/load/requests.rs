@@ -31,6 +31,7 @@ pub fn drive(engine: &mut Engine, plan: &Plan, live: &Live) -> Tally {
         run.use_again(idle);
         run.calls.tally.latency = latency;
     }
+    run.calls.tally.noise = run.calls.pulse.noise.map(|noise| noise.report());
     run.calls.tally
 }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use enoline_protocol::stack::{Error, Session};
 use hdrhistogram::Histogram;
 
+use crate::pktgen::NoiseReport;
+
 /// Longer latencies are recorded as this: an hour, in nanoseconds.
 const LONGEST: u64 = 3_600_000_000_000;
 
@@ -62,6 +64,7 @@ pub struct Tally {
     pub(super) faults: BTreeMap<&'static str, u64>,
     first_fault: Option<Fault>,
     pub(super) streamed: u64,
+    pub(super) noise: Option<NoiseReport>,
 }
 
 impl Default for Tally {
@@ -78,6 +81,7 @@ impl Default for Tally {
             faults: BTreeMap::new(),
             first_fault: None,
             streamed: 0,
+            noise: None,
         }
     }
 }
@@ -106,6 +110,13 @@ impl Tally {
     pub fn check_streamed(&mut self, sent: u64) {
         if self.errors() == 0 && self.streamed != sent {
             self.fail(Fault::WrongBytes);
+        }
+    }
+
+    /// Credits a storm with the forged frames that the server `refused`, each after an agreement.
+    pub fn count_handshakes(&mut self, refused: u64) {
+        if let Some(noise) = &mut self.noise {
+            noise.handshakes_per_second = Some(refused as f64 / noise.noise_seconds);
         }
     }
 

@@ -1,5 +1,6 @@
 //! The run-to-completion loop of one core.
 
+mod raw;
 mod report;
 mod rest;
 mod sockets;

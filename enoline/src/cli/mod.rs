@@ -8,6 +8,7 @@ mod doctor;
 mod flags;
 mod launch;
 mod pipes;
+mod pktgen;
 mod proxy;
 mod relay;
 mod serve;
@@ -49,6 +50,8 @@ enum Command {
     Bench(bench::Args),
     /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
     Doctor(doctor::Args),
+    /// Send, receive or reflect stateless traffic, or write it as a pcap file
+    Pktgen(pktgen::Args),
 }
 
 impl Command {
@@ -62,6 +65,7 @@ impl Command {
             Self::Tunnel(args) => tunnel::run(&args),
             Self::Bench(args) => bench::run(&args),
             Self::Doctor(args) => doctor::run(&args),
+            Self::Pktgen(args) => pktgen::run(&args),
         }
     }
 }

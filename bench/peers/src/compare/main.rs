@@ -2,6 +2,7 @@
 
 mod bed;
 mod chart;
+mod packets;
 mod relays;
 mod results;
 mod runner;

@@ -11,6 +11,7 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
 
 use crate::bed::{self, Bed, Process, output, tethered};
+use crate::packets;
 use crate::suite::{Program, Run};
 
 /// The file that nginx serves for `bulk`: long enough to hide the requests, short enough to cache.
@@ -45,6 +46,12 @@ impl Runner {
             Program::Tunnel | Program::Haproxy => {
                 return crate::relays::run(run, &self.programs, self.cpus, &self.seconds);
             }
+            Program::Pktgen | Program::Testpmd => packets::measure(
+                run,
+                &self.programs.join("enoline"),
+                self.cpus,
+                &self.seconds,
+            )?,
         };
         let report = serde_json::from_slice(&json)?;
         check(run, &report)?;
@@ -105,7 +112,11 @@ fn nginx(bed: &Bed, run: &Run, files: &Path, address: &str) -> Result<Command> {
 fn check(run: &Run, report: &Value) -> Result<()> {
     let encrypts = run.program != Program::Linux && !run.has("off");
     let encrypted = report["encrypted"].as_bool().unwrap_or(encrypts);
-    ensure!(encrypted == encrypts, "`encrypted` is {encrypted}");
+    // Under a flood, the share that is encrypted is the result.
+    ensure!(
+        encrypted == encrypts || run.has("--syn-flood"),
+        "`encrypted` is {encrypted}"
+    );
     let share = report["resumed_share"].as_f64().unwrap_or(0.0);
     let wrong = (run.has("fresh") && share > 0.0) || (run.has("resumed") && share < 0.95);
     ensure!(!wrong, "`resumed_share` is {share}");

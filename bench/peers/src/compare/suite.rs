@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use self::Program::{Enoline, Linux, Nginx, Rustls};
+use self::Program::{Enoline, Linux, Nginx, Pktgen, Rustls, Testpmd};
 use self::Target::{AtLeast, AtMost};
 use crate::table::figure;
 
@@ -21,7 +21,24 @@ pub fn comparisons(idle: u32) -> Vec<Comparison> {
     let alone = |title: &str, field| {
         Comparison::new("rpc", title, "µs", Enoline.run("bench rpc --connections 1"), field)
     };
-    vec![
+    let packets = |end: &str| {
+        Comparison::new("pktgen", &format!("64-byte packets from the {end} end"), "per second", Pktgen.run(end), "received_per_second")
+            .against("testpmd txonly", Testpmd.run(end), AtLeast(0.9))
+    };
+    // A little is offered beyond the target, which a paced sender could only approach from below.
+    let flood = |title: &str, unit, field| {
+        Comparison::new("flood", title, unit, Enoline.run("bench fresh --rate 1000 --syn-flood 1010000"), field)
+    };
+    let storm = |tep: &str| {
+        let run = || Enoline.run(&format!("bench bulk --storm 50000 --storm-tep {tep}"));
+        [
+            Comparison::new("storm", &format!("Bulk in a storm of {tep} handshakes"), "Gb/s", run(), GBIT)
+                .against("Enoline, no storm", Enoline.run("bench bulk"), AtLeast(0.5)),
+            Comparison::new("storm", &format!("{tep} handshakes completed in it"), "per second", run(), "handshakes_per_second")
+                .against_field("Offered", run(), "syns_per_second", None),
+        ]
+    };
+    let mut all = vec![
         Comparison::new("bulk", "Bulk, one connection", "Gb/s", bulk(), GBIT)
             .against_field("Ceiling", bulk(), "ceiling_gbit_per_second", AtLeast(0.75))
             .against("rustls", Rustls.run("bulk"), AtLeast(3.0))
@@ -64,10 +81,19 @@ pub fn comparisons(idle: u32) -> Vec<Comparison> {
             .against(&format!("Enoline, {few}"), held(idle / 10), AtMost(11.0)),
         Comparison::new("growth", &format!("Time to open {many}"), "s", held(idle), "seconds")
             .against(&format!("Enoline, {few}"), held(idle / 10), AtMost(11.0)),
-    ]
-    .into_iter()
-    .chain(crate::relays::comparisons())
-    .collect()
+
+        packets("virtio-user"),
+        packets("vhost"),
+
+        flood("Clients that connect encrypted in a SYN flood", "share", "encrypted_share").limit(AtLeast(0.99)),
+        flood("The flood's SYNs", "per second", "syns_per_second").limit(AtLeast(1e6)),
+        flood("SYN-ACKs that the server sends for them", "per second", "syn_acks_per_second"),
+        flood("Server memory in the flood", "bytes", "server_bytes")
+            .against("Enoline, no flood", Enoline.run("bench fresh --rate 1000"), None),
+    ];
+    all.extend(["X25519", "P-521"].into_iter().flat_map(storm));
+    all.extend(crate::relays::comparisons());
+    all
 }
 
 /// The names by which comparisons are selected.
@@ -113,6 +139,10 @@ pub enum Program {
     /// `enoline tunnel` and `enoline proxy`.
     Tunnel,
     Haproxy,
+    /// A sender of packets, whose argument is its end of the link.
+    Pktgen,
+    /// Likewise.
+    Testpmd,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]

@@ -20,6 +20,11 @@ Each ratio is Enoline's figure over the other's, taken within a round. Where the
 - A resumed TLS 1.3 handshake runs X25519 again. A resumed tcpcrypt session runs no key agreement.
 - nginx also parses HTTP, and reads its bulk from the page cache. Its client is the rustls one.
 - Both pairs of relays resume sessions, and share their CPUs with the same plain client and backend.
+- pktgen and testpmd send to the same receiver, which counts. pktgen also stamps each packet and
+  fills in its UDP checksum. The vhost end does the link's copying.
+- A flood or a storm comes from the client's core. A full virtio ring holds the sender back instead
+  of dropping, so a server that cannot keep up shows as a slower flood.
+- A storm replays one Init1 and runs no key agreement itself, so only the server pays for one.
 ";
 
 pub fn render(results: &Results) -> String {

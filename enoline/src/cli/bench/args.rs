@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use clap::Arg;
-use enoline::{Config, Encryption};
+use enoline::{Config, Encryption, Tep};
 use enoline_bench::load::{HttpPath, Plan, Service, Workload};
+use enoline_bench::pktgen::Noise;
 
 use super::local::{self, Role};
 use crate::cli::flags::values::{self, Parsed};
@@ -67,6 +68,15 @@ pub struct Args {
     /// cryptography with no TCP
     #[arg(long, conflicts_with = "target")]
     pub(super) ceiling: bool,
+    /// Flood our own server meanwhile with this many SYNs a second, each offering ENO
+    #[arg(long, value_name = "N", value_parser = rate, conflicts_with_all = ["target", "storm"])]
+    syn_flood: Option<f64>,
+    /// Start this many fresh handshakes a second meanwhile, which cost only our own server key work
+    #[arg(long, value_name = "N", value_parser = rate, conflicts_with = "target")]
+    storm: Option<f64>,
+    /// The storm's key agreement
+    #[arg(long, value_name = "TEP", default_value = "X25519", requires = "storm")]
+    storm_tep: Tep,
     /// Add the engines' counters to the report
     #[arg(long)]
     pub(super) counters: bool,
@@ -102,6 +112,8 @@ impl Args {
         plan.idle = self.idle.unwrap_or(0);
         plan.size = self.size.unwrap_or(plan.size);
         plan.rate = self.rate;
+        let storm = self.storm.map(|rate| Noise::Storm(rate, self.storm_tep));
+        plan.noise = self.syn_flood.map(Noise::Flood).or(storm);
         Ok(plan)
     }
 

@@ -16,6 +16,7 @@ use anyhow::{Context, bail, ensure};
 use enoline::{Config, Device, Engine, IpNet};
 use enoline_bench::ceiling;
 use enoline_bench::load::{self, Live, Plan, Report, Service, Tally};
+use enoline_bench::pktgen::NOISE_SOURCES;
 use enoline_dataplane::dpdk::{Eal, EalConfig};
 use rustix::thread::{CpuSet, sched_setaffinity};
 use serde::{Deserialize, Serialize};
@@ -67,6 +68,12 @@ pub fn run(args: &Args, plan: &Plan) -> anyhow::Result<(Report, Tally)> {
     if plan.service == Service::Source {
         tally.check_streamed(server.streamed);
     }
+    tally.count_handshakes(
+        server
+            .counters
+            .get("connections.aborts.bad_tag")
+            .map_or(0, |&count| count),
+    );
     let mut report = Report::new(plan, &tally);
     report.set_server_memory(server.resident_bytes);
     if let Some((before, after)) = before.zip(after) {
@@ -162,7 +169,9 @@ fn serve(mut config: Config, plan: &Plan, link: &Path) -> anyhow::Result<()> {
     let client = config.addresses[0];
     config.device = Device::VirtioUser(link.into());
     config.addresses = vec![IpNet::new(SERVER.ip(), client.prefix_len())?];
-    config.routes = vec![(SOURCES, Some(client.addr()))];
+    config.routes = [SOURCES, NOISE_SOURCES]
+        .map(|prefix| (prefix, Some(client.addr())))
+        .into();
     launch::on_this_thread(&config, |engine| {
         engine.listen(SERVER.port(), &plan.options)?;
         // A write fails if the first process has gone, and then the signal is on its way.

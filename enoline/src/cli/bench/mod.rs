@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{bail, ensure};
 use enoline_bench::load::{self, Live, Plan, Report, Tally};
+use enoline_bench::pktgen::Noise;
 
 pub use self::args::Args;
 use super::launch;
 use super::signals::{self, Signal};
 
-/// Runs the workload and prints its report. It fails if any connection did.
+/// Runs the workload and prints its report. It fails if any connection did, unless that is what a
+/// flood is there to measure.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let plan = args.plan()?;
     let (report, tally) = match (args.role, args.target) {
@@ -24,7 +26,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     };
     signals::check()?;
     print(&report, args.json)?;
-    if let Some(fault) = tally.first_fault() {
+    let flooded = matches!(plan.noise, Some(Noise::Flood(_))) && report.completed > 0;
+    if let Some(fault) = tally.first_fault().filter(|_| !flooded) {
         let errors = report.errors;
         let plural = if errors == 1 { "" } else { "s" };
         bail!("{errors} connection{plural} failed: {fault}");
