@@ -1,7 +1,10 @@
 #include "shim.h"
 
+#include <sched.h>
 #include <stddef.h>
+#include <stdlib.h>
 #include <string.h>
+#include <sys/wait.h>
 
 #include <rte_errno.h>
 #include <rte_ip.h>
@@ -129,6 +132,36 @@ int enoline_port_probe(const char *devargs)
 	int status = rte_dev_probe(devargs), port = find_port(devargs);
 
 	return port < 0 && status < 0 ? status : port;
+}
+
+struct probe {
+	const char *devargs;
+	int port;
+};
+
+static int run_probe(void *argument)
+{
+	struct probe *probe = argument;
+
+	probe->port = enoline_port_probe(probe->devargs);
+	return 0;
+}
+
+int enoline_port_probe_aside(const char *devargs)
+{
+	enum { STACK = 1 << 20 };
+	struct probe probe = { devargs, -EIO };
+	char *stack = malloc(STACK);
+	pid_t child;
+
+	if (!stack)
+		return -ENOMEM;
+	/* This thread sleeps until the child ends, so the child may use its thread-local storage. */
+	child = clone(run_probe, stack + STACK, CLONE_VM | CLONE_FILES | CLONE_VFORK, &probe);
+	while (child > 0 && waitpid(child, NULL, __WALL) < 0 && errno == EINTR)
+		;
+	free(stack);
+	return probe.port;
 }
 
 void enoline_port_remove(uint16_t port)

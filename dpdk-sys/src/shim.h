@@ -99,6 +99,9 @@ void enoline_mbuf_merge(struct enoline_mbuf **frames, uint16_t count, uint8_t tc
 /* The port of the device that `devargs` names, which is probed if need be, or a negative errno. */
 int enoline_port_probe(const char *devargs);
 
+/* The same under another process ID, in a child that shares our memory and descriptors. */
+int enoline_port_probe_aside(const char *devargs);
+
 /* Stops and closes a port, and removes its device. */
 void enoline_port_remove(uint16_t port);
 

@@ -54,6 +54,19 @@ fn a_frame_of_64_kib_arrives_whole_and_only_at_the_far_end() {
 }
 
 #[test]
+fn ports_whose_fanout_groups_would_clash_both_open() {
+    in_namespace(&[], || {
+        // The driver keeps only the low 16 bits of an index.
+        ip("link add name c index 70000 type veth peer name d index 4464");
+        ip("link set dev c up");
+        ip("link set dev d up");
+        let (mut c, mut d) = (interface("c").unwrap(), interface("d").unwrap());
+        send(&mut c, &numbered(1, 100));
+        assert_eq!(deliver(&mut c, &mut d, 1)[0].bytes(), numbered(1, 100));
+    });
+}
+
+#[test]
 fn a_link_that_flaps_is_reported_and_recovers() {
     in_namespace(&[], || {
         let (mut a, mut b) = (interface("a").unwrap(), interface("b").unwrap());

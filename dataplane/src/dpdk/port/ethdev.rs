@@ -12,6 +12,9 @@ use enoline_protocol::steering::{KEY_LEN, STANDARD_KEY, Steering};
 use super::{Device, Error, ErrorKind, PortConfig, Setup, config::DEFAULT_MTU, plan::Plan};
 use crate::dpdk::train::Merging;
 
+/// How many other process IDs an af_packet port is tried under.
+const FANOUT_ATTEMPTS: usize = 3;
+
 /// Descriptors in each ring, unless the driver has other limits.
 pub(super) const RING_SIZE: u16 = 1024;
 /// The most that a device may merge, which is what the largest buffer holds.
@@ -44,9 +47,19 @@ impl Ethdev {
         let setup = Setup::begin();
         let devargs = CString::new(plan.devargs.as_str()).expect("a valid device holds no NUL");
         // SAFETY: the string is terminated, and DPDK copies it.
-        let Ok(id) = u16::try_from(unsafe { sys::enoline_port_probe(devargs.as_ptr()) }) else {
-            let chatter = setup.chatter();
-            return Err(Error::new(ErrorKind::Driver, why_refused(&chatter)).with_chatter(chatter));
+        let mut port = unsafe { sys::enoline_port_probe(devargs.as_ptr()) };
+        // The af_packet driver numbers its fanout group by the process ID xor the interface's index,
+        // so two processes started one after the other, on the ends of a veth pair, often clash.
+        for _ in 0..FANOUT_ATTEMPTS {
+            if port < 0 && plan.devargs.contains("net_af_packet") {
+                // SAFETY: as above.
+                port = unsafe { sys::enoline_port_probe_aside(devargs.as_ptr()) };
+            }
+        }
+        let Ok(id) = u16::try_from(port) else {
+            let message = "DPDK's driver is missing or refused it; check that the driver is \
+                           installed and that you have the rights, and run with --verbose to see more";
+            return Err(Error::new(ErrorKind::Driver, message).with_chatter(setup.chatter()));
         };
         let mut open = OPEN.lock().expect("no holder panics");
         if open.contains(&id) {
@@ -201,16 +214,6 @@ impl Drop for Ethdev {
             .expect("no holder panics")
             .retain(|&id| id != self.id);
     }
-}
-
-fn why_refused(chatter: &str) -> &'static str {
-    // The driver numbers its group by the process ID xor the interface's index, with no override.
-    if chatter.contains("could not set PACKET_FANOUT") {
-        return "another process has the fanout group that DPDK derives from our process ID; \
-                start again";
-    }
-    "DPDK's driver is missing or refused it; check that the driver is installed and that you have \
-     the rights, and run with --verbose to see more"
 }
 
 /// Asks only for what the driver offers, and never for fast free, since our buffers come
