@@ -57,9 +57,10 @@ impl<B: Buffer> Inbox<B> {
         if chunk.is_empty() {
             return;
         }
+        let wasted = self.footprint - self.len;
         self.len += chunk.len();
         let worth_keeping = matches!(chunk, Chunk::Pooled(_)) || chunk.len() >= SPILL_SIZE / 16;
-        if worth_keeping && cx.may_keep(&chunk, self.chunks.len()) {
+        if worth_keeping && cx.may_keep(&chunk, wasted) {
             self.footprint += chunk.footprint();
             crate::queue::push(&mut self.chunks, chunk);
         } else {

@@ -10,6 +10,7 @@ use crate::wire::tcp::{Flags, Header};
 
 /// The buffers that long writes may fill in one turn, over all connections.
 pub const BULK_PER_TURN: usize = 512;
+const WASTE_ALLOWED: usize = 64 << 10;
 
 /// The surroundings of a connection.
 pub struct Context<L: Link> {
@@ -54,15 +55,15 @@ impl<L: Link> Context<L> {
         self.pool_above(1).then(|| self.link.allocate())?
     }
 
-    /// Whether `chunk` may stay in its buffer while it waits behind `queued` others.
+    /// Whether `chunk` may stay in its buffer, in a queue whose buffers have `wasted` empty bytes.
     ///
-    /// Half of the pool is kept from received data, which can always move to the heap. A buffer
-    /// that is mostly empty is kept only at the head of a queue, where it is about to be read.
+    /// Half of the pool is kept from received data, which can always move to the heap. A queue may
+    /// hold one burst of mostly empty buffers, which a reader that keeps up is about to take.
     #[inline]
-    pub fn may_keep(&self, chunk: &Chunk<L::Buffer>, queued: usize) -> bool {
+    pub fn may_keep(&self, chunk: &Chunk<L::Buffer>, wasted: usize) -> bool {
         match chunk {
             Chunk::Pooled(buffer) => {
-                (queued < 4 || buffer.len() * 2 >= buffer.capacity())
+                (wasted < WASTE_ALLOWED || buffer.len() * 2 >= buffer.capacity())
                     && buffer.capacity() <= self.link.buffer_size()
                     && self.pool_above(8)
             }

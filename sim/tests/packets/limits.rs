@@ -81,7 +81,7 @@ fn tiny_segments_pin_few_buffers() {
     for start in 1..=5000 {
         p.send(&format!(". {start}:{} ack=1", start + 1));
     }
-    assert!(p.host.stack.link().buffers_in_use() <= 4);
+    assert!(p.host.stack.link().buffers_in_use() <= 33);
     assert!(p.host.stack.usage().receive_memory < 20_000);
     p.read(5000);
 }
@@ -102,4 +102,26 @@ fn tiny_segments_beyond_a_gap_are_bounded_and_the_gap_can_still_be_filled() {
             > 0
     );
     p.send(". 1:2 ack=1").read(2);
+}
+
+#[test]
+fn long_writes_wait_for_a_full_device_and_short_replies_do_not() {
+    let mut p = Peer::with(Limits::default(), 1024).listen(plain());
+    let [first, second, third, brief] = [(); 4].map(|()| p.next_port().open(SYN));
+    p.events();
+    let stack = &mut p.host.stack;
+    stack.link_mut().ring_size = 0;
+    assert_eq!(stack.write(first, &[0; 5000]), Ok(5000));
+    stack.flush();
+    assert_eq!(stack.write(third, &[0; 5000]), Err(Error::WouldBlock));
+    assert_eq!(stack.write(second, &[0; 5000]), Err(Error::WouldBlock));
+    assert_eq!(stack.write(brief, &[0; 100]), Ok(100));
+    stack.flush();
+    assert_eq!(stack.next_event(), None);
+
+    stack.link_mut().ring_size = usize::MAX;
+    stack.flush();
+    assert_eq!(stack.next_event(), Some(Event::Writable(third)));
+    assert_eq!(stack.next_event(), Some(Event::Writable(second)));
+    assert_eq!(stack.write(second, &[0; 5000]), Ok(5000));
 }
