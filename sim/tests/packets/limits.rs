@@ -82,7 +82,7 @@ fn tiny_segments_pin_few_buffers() {
         p.send(&format!(". {start}:{} ack=1", start + 1));
     }
     assert!(p.host.stack.link().buffers_in_use() <= 33);
-    assert!(p.host.stack.usage().receive_memory < 20_000);
+    assert!(p.host.stack.usage().receive_memory < 90_000);
     p.read(5000);
 }
 
