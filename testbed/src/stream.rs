@@ -41,8 +41,11 @@ pub fn expect(from: impl Read, len: usize) -> Result<()> {
 pub fn receive(mut from: impl Read, mut wanted: impl FnMut(usize) -> bool) -> Result<usize> {
     let (mut chunk, mut at) = (vec![0; CHUNK], 0);
     loop {
-        let len = from.read(&mut chunk);
-        let len = len.with_context(|| format!("the stream broke after {at} bytes"))?;
+        let len = match from.read(&mut chunk) {
+            // A socket with a timeout is never restarted, not even after an ignored SIGCHLD.
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            len => len.with_context(|| format!("the stream broke after {at} bytes"))?,
+        };
         ensure!(chunk[..len] == *pattern(at, len), "wrong bytes after {at}");
         at += len;
         if len == 0 || !wanted(at) {
@@ -62,7 +65,8 @@ pub fn listen(host: &Namespace, address: SocketAddr) -> Result<TcpListener> {
 /// Connects from `host` with the named congestion control, whatever the machine's default is.
 pub fn connect(host: &Namespace, to: SocketAddr, congestion: &str) -> Result<TcpStream> {
     let socket = socket(host, to, congestion)?;
-    net::connect(&socket, &to).with_context(|| format!("Linux cannot connect to {to}"))?;
+    rustix::io::retry_on_intr(|| net::connect(&socket, &to))
+        .with_context(|| format!("Linux cannot connect to {to}"))?;
     Ok(socket.into())
 }
 
