@@ -11,6 +11,7 @@ use super::{Host, Meter, Report, Totals, Traffic};
 
 /// Longer round trips are recorded as this: a minute, in nanoseconds.
 const LONGEST: u64 = 60_000_000_000;
+const TURNS_PER_POLL: u64 = 16;
 
 /// How fast to send, and when to stop.
 #[derive(Clone, Copy, Debug)]
@@ -69,8 +70,12 @@ impl Trial<'_> {
     fn offer(&mut self, schedule: &Schedule) -> bool {
         let end = schedule.duration.as_nanos() as u64;
         let per_nanosecond = schedule.rate.map(|rate| rate * 1e-9);
+        let mut turns = 0_u64;
         loop {
-            let ticked = self.turn();
+            // An empty poll can cost a third of a burst, so a one-way flood makes few of them.
+            let one_way = schedule.rate.is_none() && self.returned.frames == 0;
+            turns += 1;
+            let ticked = self.turn(!one_way || turns.is_multiple_of(TURNS_PER_POLL));
             let (now, all_gone) = (self.wire.now, self.wire.queue.backlog() == 0);
             if now >= end || (self.offered == schedule.count && all_gone) || self.meter.is_stopped()
             {
@@ -108,15 +113,15 @@ impl Trial<'_> {
         let end = self.wire.now + time.as_nanos() as u64;
         while self.returned.frames < self.offered && self.wire.now < end && !self.meter.is_stopped()
         {
-            self.turn();
+            self.turn(true);
         }
     }
 
     #[inline]
-    fn turn(&mut self) -> bool {
-        let frames = self.wire.queue.receive();
+    fn turn(&mut self, poll: bool) -> bool {
+        let frames = poll.then(|| self.wire.queue.receive());
         let ticked = self.wire.turn();
-        for frame in frames {
+        for frame in frames.into_iter().flatten() {
             self.count(frame.bytes());
         }
         if ticked {
