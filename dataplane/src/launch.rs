@@ -34,6 +34,14 @@ pub fn run_ports<T: Send>(
     configs: &[Config],
     main: impl Fn(&mut Engine) -> T + Sync,
 ) -> Result<Vec<T>, StartError> {
+    lend(configs, |mut engine| (main(&mut engine), engine))
+}
+
+/// As [`run_ports`], but `main` owns its engine for a while, and gives it back.
+pub fn lend<T: Send>(
+    configs: &[Config],
+    main: impl Fn(Engine) -> (T, Engine) + Sync,
+) -> Result<Vec<T>, StartError> {
     let seats = prepare(configs).map_err(StartError::new)?;
     let main = &main;
     let outcomes: Vec<_> = thread::scope(|scope| {
@@ -64,10 +72,9 @@ fn attend<T>(
     seat: Seat,
     config: &Config,
     mut alarm: Alarm,
-    main: impl Fn(&mut Engine) -> T,
+    main: impl Fn(Engine) -> (T, Engine),
 ) -> Result<T, StartError> {
-    let mut engine = Engine::take(seat, config)?;
-    let result = main(&mut engine);
+    let (result, mut engine) = main(Engine::take(seat, config)?);
     engine.retire();
     alarm.0 = None;
     Ok(result)

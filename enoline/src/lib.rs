@@ -1,43 +1,67 @@
 //! A kernel-bypass TCP endpoint that encrypts with TCP-ENO (RFC 8547) and tcpcrypt (RFC 8548).
 //!
-//! An [`Engine`] owns a queue of a DPDK port and all the connections on it. This is an echo server:
+//! This is an echo server, encrypted for every client that can:
 //!
 //! ```no_run
-//! use enoline::{Config, Engine, Error, Event, Options};
+//! use enoline::net::TcpListener;
+//! use enoline::{Config, io, runtime, task};
+//!
+//! async fn serve() -> io::Result<()> {
+//!     let listener = TcpListener::bind(7)?;
+//!     loop {
+//!         let (mut reader, mut writer) = listener.accept().await?.0.into_split();
+//!         task::spawn(async move { io::copy(&mut reader, &mut writer).await });
+//!     }
+//! }
 //!
 //! let config = Config::new("vhost:/tmp/link.sock".parse()?, "10.0.0.1/24".parse()?);
-//! let mut engine = Engine::start(&config)?;
-//! engine.listen(7, &Options::new())?;
-//! let mut bytes = Vec::new();
-//! loop {
-//!     engine.wait();
-//!     while let Some(event) = engine.next_event() {
-//!         match event {
-//!             Event::Acceptable(listener) => while engine.accept(listener).is_some() {},
-//!             Event::Readable(socket) | Event::Writable(socket) => loop {
-//!                 let echoed = match engine.peek(socket) {
-//!                     Ok([]) => break engine.close(socket),
-//!                     Ok(received) => {
-//!                         received.clone_into(&mut bytes);
-//!                         engine.write(socket, &bytes)
-//!                     }
-//!                     Err(error) => Err(error),
-//!                 };
-//!                 match echoed.and_then(|len| engine.read_with(socket, len, |_| {})) {
-//!                     Ok(_) => {}
-//!                     Err(Error::WouldBlock) => break,
-//!                     Err(_) => break engine.abort(socket),
-//!                 }
-//!             },
-//!             _ => {}
-//!         }
-//!     }
+//! for outcome in runtime::run(&config, serve)? {
+//!     outcome?;
 //! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! | To | See |
+//! |---|---|
+//! | Choose the device, addresses and cores | [`Config`] |
+//! | Set encryption and TCP for a listener or connection | [`Options`] |
+//! | Write async code, as with tokio | [`runtime`], [`net`], [`io`], [`task`], [`time`], [`sync`] |
+//! | Serve HTTP with hyper or axum | `hyper` |
+//! | Read and write in the packets themselves, from your own loop | [`Engine`], [`run`] |
+//! | Test with no device | [`testing`] |
+//!
+//! The features `hyper` and `cli` (the `enoline` command) are on by default.
+//!
 //! tcpcrypt is experimental and needs support at both ends. It stops only passive listeners until
 //! the application authenticates the [session ID](Session::id).
+
+#[cfg(feature = "hyper")]
+pub mod hyper;
+pub mod net;
+pub mod runtime;
+pub mod task;
+pub mod testing;
+pub mod time;
+
+pub mod io {
+    //! tokio's I/O traits and helpers, which need none of its runtime.
+
+    #[doc(no_inline)]
+    pub use tokio::io::{
+        AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt,
+        BufReader, BufWriter, Error, ErrorKind, ReadBuf, Result, copy, copy_bidirectional,
+    };
+}
+
+pub mod sync {
+    //! tokio's channels and locks, which wake tasks from any thread.
+    //!
+    //! An idle engine sees a wake from another thread within about a millisecond. The methods with
+    //! a timeout need tokio's runtime; use [`timeout`](crate::time::timeout) instead.
+
+    #[doc(no_inline)]
+    pub use tokio::sync::{Mutex, Notify, RwLock, Semaphore, broadcast, mpsc, oneshot, watch};
+}
 
 #[doc(inline)]
 pub use {

@@ -35,6 +35,7 @@ impl Tep {
     }
 
     /// The key-agreement group, if this is a tcpcrypt TEP.
+    #[doc(hidden)]
     pub const fn group(self) -> Option<Group> {
         Some(match self {
             Self::P256 => Group::P256,
@@ -113,6 +114,7 @@ impl SessionId {
     }
 }
 
+#[doc(hidden)]
 impl From<[u8; SessionId::LEN]> for SessionId {
     fn from(bytes: [u8; Self::LEN]) -> Self {
         Self(bytes)

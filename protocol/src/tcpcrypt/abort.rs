@@ -63,6 +63,7 @@ pub enum Abort {
     NoFrame,
 }
 
+#[doc(hidden)]
 impl From<Shed> for Abort {
     fn from(_: Shed) -> Self {
         Self::Overloaded
