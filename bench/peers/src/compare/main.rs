@@ -2,6 +2,7 @@
 
 mod bed;
 mod chart;
+mod library;
 mod packets;
 mod relays;
 mod results;

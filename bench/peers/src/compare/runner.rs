@@ -11,8 +11,8 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
 
 use crate::bed::{self, Bed, Process, output, tethered};
-use crate::packets;
 use crate::suite::{Program, Run};
+use crate::{library, packets};
 
 /// The file that nginx serves for `bulk`: long enough to hide the requests, short enough to cache.
 const BULK_FILE: usize = 8 << 20;
@@ -42,6 +42,7 @@ impl Runner {
     pub fn run(&self, run: &Run) -> Result<Value> {
         let json = match run.program {
             Program::Enoline => self.enoline(run)?,
+            Program::Library => library::run(&self.programs, run, self.cpus, &self.seconds)?,
             Program::Linux | Program::Rustls | Program::Nginx => self.peer(run)?,
             Program::Tunnel | Program::Haproxy => {
                 return crate::relays::run(run, &self.programs, self.cpus, &self.seconds);
@@ -79,6 +80,7 @@ impl Runner {
         let mut server = bed.server.command(&peer);
         server.arg("serve").args(run.words().take(1)).args(tls);
         server.args(["--listen", &address]);
+        server.args(run.words().filter(|&word| word == "--http"));
         if run.program == Program::Nginx {
             client.arg("--http");
             server = nginx(&bed, run, files.path(), &address)?;

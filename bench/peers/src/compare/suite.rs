@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use self::Program::{Enoline, Linux, Nginx, Pktgen, Rustls, Testpmd};
+use self::Program::{Enoline, Library, Linux, Nginx, Pktgen, Rustls, Testpmd};
 use self::Target::{AtLeast, AtMost};
 use crate::table::figure;
 
@@ -59,6 +59,11 @@ pub fn comparisons(idle: u32) -> Vec<Comparison> {
             .against("nginx", Nginx.run("rpc --connections 1"), None),
         alone("p99 latency, one connection", "p99_us")
             .against("rustls", Rustls.run("rpc --connections 1"), None),
+
+        Comparison::new("library", "Round trips, async API", "per second", Library.run("echo"), RATE)
+            .against("Enoline, event API", rpc(), AtLeast(0.8)),
+        Comparison::new("library", "Requests to hyper, 64 connections", "per second", Library.run("hyper"), RATE)
+            .against("hyper on tokio with rustls", Rustls.run("rpc --http"), AtLeast(3.0)),
 
         Comparison::new("fresh", "Fresh connections", "per second", Enoline.run("bench fresh"), RATE)
             .against("rustls", Rustls.run("fresh"), AtLeast(6.0))
@@ -133,6 +138,8 @@ pub struct Run {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
     Enoline,
+    /// A server on the async API.
+    Library,
     Linux,
     Rustls,
     Nginx,

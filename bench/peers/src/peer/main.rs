@@ -1,6 +1,7 @@
 //! The workloads of `enoline bench` on Linux's TCP, with tokio, and with or without rustls.
 
 mod client;
+mod http;
 mod server;
 mod tls;
 

@@ -1,4 +1,4 @@
-//! The server: it streams for `bulk`, and otherwise echoes.
+//! The server: it streams for `bulk`, and otherwise echoes or speaks HTTP.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use anyhow::Context;
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
-use crate::{BLOCK, Stream, Workload, pattern, tls};
+use crate::{BLOCK, Stream, Workload, http, pattern, tls};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,6 +22,9 @@ pub struct Args {
     /// Use TLS, with the certificate in this directory
     #[arg(long, value_name = "DIRECTORY")]
     tls: Option<PathBuf>,
+    /// Serve HTTP with hyper
+    #[arg(long, requires = "tls")]
+    http: bool,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -36,12 +40,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     println!("{}", listener.local_addr()?);
     loop {
         // The client is the one to report a connection that fails.
-        tokio::spawn(serve(
-            listener.accept().await?.0,
-            tls.clone(),
-            args.workload,
-        ));
+        match (listener.accept().await?.0, tls.clone()) {
+            (tcp, Some(tls)) if args.http => tokio::spawn(serve_http(tcp, tls)),
+            (tcp, tls) => tokio::spawn(serve(tcp, tls, args.workload)),
+        };
     }
+}
+
+async fn serve_http(tcp: TcpStream, tls: TlsAcceptor) -> io::Result<()> {
+    let stream = TokioIo::new(tls.accept(tcp).await?);
+    http::serve(stream).await.map_err(io::Error::other)
 }
 
 async fn serve(tcp: TcpStream, tls: Option<TlsAcceptor>, workload: Workload) -> io::Result<()> {
