@@ -6,6 +6,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use rustix::process::Signal;
+use rustix::thread::CpuSet;
 
 use crate::bed::{Bed, accept, read, read_all, read_to_reset, reset};
 use crate::support::middlebox::Middlebox;
@@ -155,10 +156,14 @@ fn an_idle_connection_is_reset_and_makes_room_under_the_limit() {
 }
 
 #[test]
-fn a_connection_beyond_the_limit_is_reset_and_reported() {
-    let mut chain = Chain::new(Bed::new(), "--max-connections 2");
-    let _open = [chain.pair(false), chain.pair(false)];
-    read_to_reset(chain.bed.dial());
+fn connections_beyond_the_limit_are_reset_on_every_core() {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
+    let cores: Vec<_> = cpus.take(2).map(|cpu| cpu.to_string()).collect();
+    let flags = format!("--max-connections 8 --cores {}", cores.join(","));
+    let mut chain = Chain::new(Bed::new(), &flags);
+    let _open = [(); 8].map(|()| chain.pair(false));
+    (0..8).for_each(|_| drop(read_to_reset(chain.bed.dial())));
     assert_eq!(
         chain.bed.log("proxy", 1)[0]["close"],
         "too_many_connections"

@@ -16,8 +16,8 @@ mod reactor;
 mod socks;
 
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -120,13 +120,16 @@ pub fn run(configs: &[Config], services: Vec<Service>) -> anyhow::Result<()> {
     let takes_names = services.iter().any(|s| matches!(s.route, Route::Socks5));
     let resolver = takes_names.then(Resolver::start).transpose();
     let resolver = resolver.context("cannot start the threads that look names up")?;
-    let (ready, has_checker) = (Once::new(), AtomicBool::new(false));
+    let engines: usize = configs.iter().map(|c| c.cores.len().max(1)).sum();
+    let (listening, has_checker) = (AtomicUsize::new(0), AtomicBool::new(false));
 
     let outcome = launch::on_each_port(configs, |engine| {
         launch::announce(&configs[engine.port_number()], engine);
         let checks_health = !has_checker.swap(true, Relaxed);
         let reactor = Reactor::new(engine, &services, resolver.clone(), checks_health)?;
-        ready.call_once(|| services.iter().for_each(|service| announce(service)));
+        if listening.fetch_add(1, Relaxed) + 1 == engines {
+            services.iter().for_each(|service| announce(service));
+        }
         reactor.run();
         Ok(())
     });

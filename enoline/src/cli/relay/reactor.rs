@@ -26,6 +26,9 @@ use crate::cli::signals;
 const EPOLL_INTERVAL: Duration = Duration::from_micros(10);
 /// The most events, accepts or steps between two turns of the engine.
 const BATCH: usize = 64;
+/// Bursts that are received before any is passed on. A write to the kernel costs a wake-up of its
+/// reader, whatever its size.
+const BURSTS: usize = 6;
 const TICK: Duration = Duration::from_millis(20);
 /// The slots that one tick searches for timeouts: this many, or enough to see all in a second.
 const SWEEP: usize = 1024;
@@ -124,9 +127,13 @@ impl<'a> Reactor<'a> {
     }
 
     fn turn(&mut self) {
-        self.io.engine.poll();
         self.io.now = Instant::now();
-        self.take_stack_events();
+        for _ in 0..BURSTS {
+            self.io.engine.poll();
+            if !self.take_stack_events() {
+                break;
+            }
+        }
         if self.ready.is_empty() || self.io.now - self.polled_at >= EPOLL_INTERVAL {
             self.take_kernel_events();
         }
@@ -143,8 +150,11 @@ impl<'a> Reactor<'a> {
         }
     }
 
-    fn take_stack_events(&mut self) {
+    /// Says whether there were any.
+    fn take_stack_events(&mut self) -> bool {
+        let mut has_news = false;
         while let Some(event) = self.io.engine.next_event() {
+            has_news = true;
             let socket = match event {
                 Event::Acceptable(listener) => {
                     self.accept_from_stack(listener);
@@ -159,6 +169,7 @@ impl<'a> Reactor<'a> {
                 *is_connected = true;
             }
         }
+        has_news
     }
 
     fn take_kernel_events(&mut self) {
