@@ -101,6 +101,12 @@ impl Family {
         format!("--device af_packet:eth0 --address {address}/{prefix} --gateway {gateway}")
     }
 
+    /// Without `nodad`, an IPv6 address cannot be bound until a kernel worker has had its turn.
+    fn add(self, address: IpAddr) -> String {
+        let at_once = if self == Self::V6 { "nodad" } else { "" };
+        format!("address add {address}/{} {at_once}", self.prefix())
+    }
+
     fn prefix(self) -> u8 {
         match self {
             Self::V4 => 24,
@@ -132,9 +138,8 @@ impl Link {
 
     fn host_setup(self) -> String {
         let addresses = Family::BOTH.map(|family| {
-            let (address, prefix, gateway) =
-                (self.host(family), family.prefix(), self.router(family));
-            format!("address add {address}/{prefix} dev eth0\nroute add default via {gateway}\n")
+            let (add, gateway) = (family.add(self.host(family)), self.router(family));
+            format!("{add} dev eth0\nroute add default via {gateway}\n")
         });
         format!("link set eth0 up\n{}", addresses.concat())
     }
@@ -143,10 +148,8 @@ impl Link {
         let name = self.0;
         let narrow = mtu.map(|mtu| format!("mtu lock {mtu}")).unwrap_or_default();
         let addresses = Family::BOTH.map(|family| {
-            let (address, prefix, host) = (self.router(family), family.prefix(), self.host(family));
-            format!(
-                "address add {address}/{prefix} dev {name}\nroute add {host} dev {name} {narrow}\n"
-            )
+            let (add, host) = (family.add(self.router(family)), self.host(family));
+            format!("{add} dev {name}\nroute add {host} dev {name} {narrow}\n")
         });
         format!("link set {name} up\n{}", addresses.concat())
     }
