@@ -13,6 +13,11 @@ fn the_next_seeds_keep_every_rule() {
 }
 
 #[test]
+fn timeouts_stay_short_enough_for_a_closed_socket_to_finish() {
+    run([330_432, 372_583, 448_328]);
+}
+
+#[test]
 fn a_seed_gives_the_same_run_each_time() {
     assert_eq!(run(0..200), run(0..200));
 }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::flight::{Sent, Status};
+use super::rtt::MIN_MARGIN;
 use super::scoreboard::Scoreboard;
 use super::sender::{Delivery, Feedback, Sender};
 use super::{Counters, Seq};
@@ -157,10 +158,13 @@ impl<B: Buffer> Sender<B> {
             .echoed
             .filter(|_| resent_acked && delivery.clean.is_none())
         {
-            // Timestamps make a retransmission's round trip measurable (RFC 6298 §3).
-            self.rtt.sample((now - echoed).max(self.rtt.min()));
+            // Timestamps make a retransmission's round trip measurable (RFC 6298 §3). After a lost
+            // ACK the echo is of an earlier copy, and timeouts taken for delay would compound.
+            let sample = (now - echoed).min(self.rtt.smoothed().max(MIN_MARGIN) * 2);
+            self.rtt.sample(sample.max(self.rtt.min()));
         }
         if advanced {
+            self.rtt.ease_backoff();
             self.advance(now, ack.ack);
             recovery.scoreboard.forget_before(ack.ack);
         }
@@ -257,8 +261,11 @@ impl<B: Buffer> Sender<B> {
         });
         let resent_acked = delivery.resent;
         if resent_acked {
-            // Segments that waited behind the gap would overstate the round trip.
-            delivery.clean = None;
+            // Segments that waited behind the gap would overstate the round trip, though they are
+            // the unambiguous news that ends a back-off (RFC 6298 §5).
+            if delivery.clean.take().is_some() {
+                self.rtt.end_backoff();
+            }
         }
         if !blocks.is_empty() {
             (recovery.scoreboard).apply(&mut self.flight, blocks, |scoreboard, sent| {

@@ -74,6 +74,13 @@ impl Rtt {
         self.backoff = (self.backoff + 1).min(16);
     }
 
+    /// Progress that gives no sample still bounds the back-off. A peer without timestamps may
+    /// otherwise acknowledge only retransmissions, and the timeout would double for ever.
+    #[inline]
+    pub fn ease_backoff(&mut self) {
+        self.backoff = self.backoff.min(3);
+    }
+
     /// Returns to the timeout that the estimates give.
     pub fn end_backoff(&mut self) {
         self.backoff = 0;

@@ -6,6 +6,7 @@ use std::fmt;
 use std::panic::catch_unwind;
 
 use enoline_protocol::stack::{Error, Usage};
+use enoline_protocol::tcpcrypt::Abort;
 use enoline_protocol::time::Span;
 
 use self::plan::{Change, Plan};
@@ -155,6 +156,7 @@ fn judge(plan: &Plan, transfer: &Transfer, [client, server]: [&Report; 2]) -> Re
         match report.error {
             // A lost reset shows only as silence.
             Some(Error::Reset | Error::TimedOut) if peer.ending == Ending::Abort => {}
+            Some(Error::Encryption(Abort::ExchangeTimedOut)) if peer.ending == Ending::Abort => {}
             Some(Error::Evicted | Error::Reset) if evicted => {}
             Some(error) => return Err(format!("failed with {error:?}: {report:?}")),
             None if aborted || report.read == peer.bytes => {}

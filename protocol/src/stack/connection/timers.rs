@@ -3,6 +3,7 @@
 use super::{Connection, Layer, Owner};
 use crate::link::Link;
 use crate::stack::Error;
+use crate::tcp::options::GIVE_UP;
 use crate::tcp::{Context, KeepAlive, State};
 use crate::tcpcrypt::{Abort, Session};
 use crate::time::{Instant, Span};
@@ -11,7 +12,7 @@ use crate::time::{Instant, Span};
 const EXCHANGE_TIMEOUT: Span = Span::from_secs(30);
 /// How long a closed socket waits for the peer's FIN.
 const FIN_WAIT_2_TIMEOUT: Span = Span::from_secs(60);
-/// How long a closed socket's data may make no progress.
+/// How long a closed socket's data may make no progress, unless 64 round trips are longer.
 const ORPHAN_TIMEOUT: Span = Span::from_secs(120);
 /// How long a connection is quiet before its queues give back their memory.
 const TIDY_AFTER: Span = Span::from_secs(1);
@@ -102,7 +103,7 @@ impl<L: Link> Connection<L> {
             (_, Owner::Nobody) => {
                 let patience = match self.tcb.state() {
                     State::FinWait2 => FIN_WAIT_2_TIMEOUT,
-                    _ => ORPHAN_TIMEOUT,
+                    _ => (self.tcb.info().rtt * 64).clamp(ORPHAN_TIMEOUT, GIVE_UP),
                 };
                 let linger = self.tcb.options().linger.unwrap_or(Span::MAX);
                 (since.max(self.tcb.progress_at()) + patience).min(since + linger)
