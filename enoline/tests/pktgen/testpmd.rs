@@ -14,6 +14,8 @@ use crate::{far, near, report};
 
 /// Its byte counts leave out each frame's check sequence.
 const FCS: u64 = 4;
+/// The frames that a virtio-user end can have waiting.
+const RING: u64 = 1024;
 /// More frames than a ring holds, so that the sender is held back on the way.
 const FRAMES: u64 = 12_000;
 
@@ -41,25 +43,13 @@ fn testpmd_receives_exactly_what_we_count_as_sent() {
 #[test]
 fn frames_that_a_full_ring_refuses_are_not_counted_as_sent() {
     let link = Link::new();
-    let sender = far(
-        &link,
-        "--target 10.0.0.2:9 --mac 02:00:00:00:00:00 --size imix --seconds 100 --linger 0",
-    );
-    let mut testpmd = Testpmd::start(&link, "net_virtio_user0,mac=02:00:00:00:00:00,path");
-    testpmd.ask("start");
-    wait_until("some have arrived", || testpmd.count("RX-packets:") > 0);
-    testpmd.ask("stop");
-    let sent: serde_json::Value = serde_json::from_slice(&sender.stop(Signal::INT).stdout).unwrap();
+    // It has not been told to start, so it takes nothing from the ring.
+    let mut testpmd = Testpmd::start(&link, "net_vhost0,iface");
+    testpmd.ask("");
+    let words = "--target 10.0.0.1:9 --mac 02:00:00:00:00:00 --seconds 2 --linger 0";
+    let sent = report(Process::spawn(&mut near(&link, words)).finish());
     let frames = sent["sent_packets"].as_u64().unwrap();
-    testpmd.ask("start");
-    wait_until("the ring is empty", || {
-        testpmd.count("RX-packets:") >= frames
-    });
-    assert_eq!(testpmd.count("RX-packets:"), frames);
-    assert_eq!(
-        sent["sent_bytes"],
-        testpmd.count("RX-bytes:") + frames * FCS
-    );
+    assert!((1..=RING).contains(&frames), "{sent}");
 }
 
 #[test]

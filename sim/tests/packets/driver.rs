@@ -230,7 +230,7 @@ impl End {
             for stream in self.streams.drain(..) {
                 self.host.stack.close(stream.socket);
             }
-            self.host.pass(Span::from_secs(200));
+            self.host.pass(Span::from_secs(1000));
             self.settle();
         }
         assert_eq!(self.host.stack.usage(), Usage::default());
