@@ -1,5 +1,6 @@
 //! Starting a process's port, control thread and engines.
 
+use std::collections::HashSet;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -119,14 +120,11 @@ pub(crate) fn prepare(configs: &[Config]) -> Result<Vec<Seat>, Cause> {
     let Some(first) = configs.first() else {
         return Ok(Vec::new());
     };
+    check_all(configs)?;
     let mut needs = Needs::default();
     for config in configs {
-        check(config, &mut needs)?;
+        add_needs(config, &mut needs)?;
     }
-    if configs.len() > 1 && configs.iter().any(|config| config.cores.is_empty()) {
-        return Err(Cause::NoCores);
-    }
-    first.keys().validate()?;
     let cores: Vec<_> = configs
         .iter()
         .flat_map(|config| config.cores.clone())
@@ -150,21 +148,50 @@ pub(crate) fn prepare(configs: &[Config]) -> Result<Vec<Seat>, Cause> {
     Ok(seats)
 }
 
-fn check(config: &Config, needs: &mut Needs) -> Result<(), Cause> {
-    const ANY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
-    let engines = config.cores.len().max(1);
-    if engines > MAX_ENGINES {
-        return Err(Cause::TooManyCores(engines));
+/// Finds what would stop [`run_ports`] on any machine. It looks at no device and no CPU.
+pub fn check_ports(configs: &[Config]) -> Result<(), StartError> {
+    check_all(configs).map_err(StartError::new)
+}
+
+fn check_all(configs: &[Config]) -> Result<(), Cause> {
+    let Some(first) = configs.first() else {
+        return Ok(());
+    };
+    configs.iter().try_for_each(check)?;
+    if configs.len() > 1 && configs.iter().any(|config| config.cores.is_empty()) {
+        return Err(Cause::NoCores);
     }
-    config.port().add_needs(&config.device, engines, needs)?;
+    let mut seen = HashSet::new();
+    let cpus = configs.iter().flat_map(|config| &config.cores);
+    if let Some(&cpu) = cpus
+        .chain(&first.control_core)
+        .find(|&cpu| !seen.insert(cpu))
+    {
+        return Err(Cause::CpuTwice(cpu));
+    }
+    Ok(first.keys().validate()?)
+}
+
+fn check(config: &Config) -> Result<(), Cause> {
+    const ANY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+    if config.cores.len() > MAX_ENGINES {
+        return Err(Cause::TooManyCores(config.cores.len()));
+    }
+    config.port().check(&config.device)?;
     config.interface(ANY_MAC, config.mtu.unwrap_or(1500))?;
     match &config.kernel {
-        None => Ok(()),
-        Some(tap @ (Device::Tap(_) | Device::Raw(_))) => {
-            Ok(config.kernel_port().add_needs(tap, 1, needs)?)
-        }
+        None | Some(Device::Tap(_) | Device::Raw(_)) => Ok(()),
         Some(other) => Err(Cause::KernelDevice(other.clone())),
     }
+}
+
+fn add_needs(config: &Config, needs: &mut Needs) -> Result<(), Cause> {
+    let engines = config.cores.len().max(1);
+    config.port().add_needs(&config.device, engines, needs)?;
+    if let Some(tap) = &config.kernel {
+        config.kernel_port().add_needs(tap, 1, needs)?;
+    }
+    Ok(())
 }
 
 fn open(

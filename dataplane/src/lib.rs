@@ -12,4 +12,4 @@ pub use config::Config;
 pub use cpus::allowed as allowed_cpus;
 pub use engine::Engine;
 pub use error::StartError;
-pub use launch::{lend, run, run_ports};
+pub use launch::{check_ports, lend, run, run_ports};

@@ -24,6 +24,17 @@ impl Engine {
         Ok(listener)
     }
 
+    /// Gives a listener new options. Connections that have begun keep the old ones, and none is lost.
+    pub fn set_options(&mut self, listener: Listener, options: &Options) -> Result<(), Error> {
+        self.stack.set_options(listener, options)
+    }
+
+    /// Whether every connection has ended its stream and had that acknowledged, so that stopping
+    /// loses nothing that was written. This looks at each connection.
+    pub fn has_delivered_all(&self) -> bool {
+        self.stack.has_delivered_all()
+    }
+
     /// Takes a connection whose handshakes are done, if one waits. It can be written to at once, and
     /// [`Event::Readable`] follows if it has data.
     #[inline]

@@ -38,6 +38,19 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         Ok(Listener(port))
     }
 
+    /// Gives a listener new options. Connections that have begun keep the old ones, and none is lost.
+    pub fn set_options(&mut self, listener: Listener, options: &Options) -> Result<(), Error> {
+        let port = self.listeners.get_mut(&listener.0);
+        port.ok_or(Error::BadHandle)?.settings = Settings::new(options)?;
+        Ok(())
+    }
+
+    /// Whether every connection has ended its stream, and had that acknowledged. This looks at each.
+    pub fn has_delivered_all(&self) -> bool {
+        use crate::tcp::State::{Closed, FinWait2, TimeWait};
+        (self.table.iter()).all(|(_, c)| matches!(c.tcb.state(), FinWait2 | TimeWait | Closed))
+    }
+
     /// Takes an established connection, if one waits.
     pub fn accept(&mut self, listener: Listener) -> Option<Socket> {
         let socket = self.listeners.get_mut(&listener.0)?.ready.pop_front()?;

@@ -50,6 +50,11 @@ impl Options {
         Self::default()
     }
 
+    /// Gives the error that listening or connecting with these options would.
+    pub fn check(&self) -> Result<(), Error> {
+        Settings::new(self).map(drop)
+    }
+
     /// Whether to encrypt. The default is to prefer it.
     pub fn encryption(mut self, mode: Mode) -> Self {
         self.policy.mode = mode;

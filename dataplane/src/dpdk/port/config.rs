@@ -80,8 +80,7 @@ impl PortConfig {
         pools: usize,
         needs: &mut Needs,
     ) -> Result<(), Error> {
-        self.validate(device)
-            .map_err(|error| error.during(format_args!("open {device}")))?;
+        self.check(device)?;
         let own_mtu = || match device {
             Device::AfPacket(name) => interface::describe(name).ok().map(|(_, mtu)| mtu),
             _ => None,
@@ -96,6 +95,12 @@ impl PortConfig {
             }
         }
         Ok(())
+    }
+
+    /// Checks the settings without looking at the device.
+    pub(crate) fn check(&self, device: &Device) -> Result<(), Error> {
+        self.validate(device)
+            .map_err(|error| error.during(format_args!("open {device}")))
     }
 
     /// How many standard buffers a pool has, and their size. ixgbe counts in whole KiB.
