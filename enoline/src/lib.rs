@@ -73,6 +73,7 @@ pub use {
         Awareness, Fallback, Mode as Encryption, PolicyError, Role, SessionId, Tep,
     },
     enoline_protocol::ip::IpNet,
+    enoline_protocol::key_log::KeyLog,
     enoline_protocol::stack::{Error, Event, Info, Limits, Listener, Options, Session, Socket},
     enoline_protocol::tcp::{EcnMode, State},
     enoline_protocol::tcpcrypt::Abort,

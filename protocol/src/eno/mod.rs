@@ -26,6 +26,7 @@
 mod fallback;
 mod form;
 mod negotiation;
+pub mod observe;
 mod option;
 mod path;
 mod policy;

@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 use enoline_crypto::{Cipher, cpu_has_aes};
 
 use super::Tep;
+use crate::key_log::KeyLog;
 use crate::time::Span;
 
 /// The longest resumption nonce (RFC 8548 §3.5).
@@ -38,6 +39,8 @@ pub struct Policy {
     pub rekey_bytes: u64,
     /// Rekeys this long after a key first protects data. [`Span::MAX`] means never.
     pub rekey_interval: Span,
+    /// Takes the secrets that decrypt each session.
+    pub key_log: Option<KeyLog>,
 }
 
 /// Whether to encrypt.
@@ -117,6 +120,7 @@ impl Default for Policy {
             nonce_len: MAX_NONCE_LEN,
             rekey_bytes: 1 << 34,
             rekey_interval: Span::from_secs(3600),
+            key_log: None,
         }
     }
 }

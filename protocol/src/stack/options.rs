@@ -11,6 +11,7 @@ use super::Error;
 use crate::address::Address;
 use crate::congestion::Algorithm;
 use crate::eno::{Awareness, Mode, Policy, PrefixMap, Tep};
+use crate::key_log::KeyLog;
 use crate::tcp::{self, EcnMode, KeepAlive};
 
 /// The smallest send or receive buffer.
@@ -119,9 +120,20 @@ impl Options {
         self
     }
 
+    /// Gives `log` the secrets that decrypt each session, whatever its peer. It is off by default.
+    pub fn key_log(mut self, log: KeyLog) -> Self {
+        for (_, policy) in &mut self.peers {
+            policy.key_log = Some(log.clone());
+        }
+        self.policy.key_log = Some(log);
+        self
+    }
+
     /// Uses the encryption settings of `other` for peers in `prefix`. The longest prefix wins.
     pub fn encryption_for(mut self, prefix: IpNet, other: &Self) -> Self {
-        self.peers.push((prefix, other.policy.clone()));
+        let mut policy = other.policy.clone();
+        policy.key_log = policy.key_log.or_else(|| self.policy.key_log.clone());
+        self.peers.push((prefix, policy));
         self
     }
 }

@@ -6,8 +6,10 @@ use arrayvec::ArrayVec;
 use enoline_crypto::{Cipher, Extract, Group, KeyPair, Secret, SharedSecret};
 
 use super::init::{self, Init, MAX_INIT, NONCE_LEN, OwnInit};
+use super::logged::Name;
 use super::{Abort, KeyService, Request};
 use crate::eno::{Agreement, MAX_CHOICES, Policy, Role};
+use crate::key_log::KeyLog;
 use crate::time::Instant;
 
 /// The most bytes held while a key agreement runs. They count against TCP's receive window,
@@ -18,6 +20,7 @@ pub const MAX_HELD: usize = 16 << 20;
 pub(super) struct Exchange {
     pub agreement: Agreement,
     pub no_cache: bool,
+    key_log: Option<KeyLog>,
     token: u64,
     group: Group,
     ciphers: ArrayVec<Cipher, MAX_CHOICES>,
@@ -49,6 +52,8 @@ pub(super) struct Pending {
     pub held: Vec<u8>,
     /// Whether TCP's FIN followed that.
     pub fin: bool,
+    /// The key log, with `N_A` and `N_B`.
+    pub log: Option<Box<(KeyLog, [Name; 2])>>,
 }
 
 impl Pending {
@@ -83,6 +88,7 @@ impl Exchange {
         Ok(Self {
             agreement,
             no_cache: policy.no_cache,
+            key_log: policy.key_log.clone(),
             token,
             group,
             ciphers,
@@ -224,12 +230,20 @@ impl Exchange {
         for part in self.agreement.transcript().into_iter().chain(messages) {
             extract.update(part);
         }
+        let log = self.key_log.take().map(|log| {
+            let names = [(messages[0], Role::A), (messages[1], Role::B)].map(|(bytes, sender)| {
+                let init = Init::parse(bytes, sender, self.group).ok().flatten();
+                init.iter().flat_map(|init| init.nonce).copied().collect()
+            });
+            Box::new((log, names))
+        });
         Ok(Pending {
             extract,
             cipher,
             offsets: [self.ours.len() as u64, theirs.bytes.len() as u64],
             held: Vec::new(),
             fin: false,
+            log,
         })
     }
 }

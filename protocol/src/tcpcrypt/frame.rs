@@ -31,7 +31,7 @@ pub const MAX_FRAME: usize = HEADER_LEN + u16::MAX as usize;
 /// The most data that fits in a frame, urgent or not.
 pub const MAX_DATA: usize = MAX_FRAME - OVERHEAD - URGENT_LEN;
 
-const REKEY: u8 = 0x01;
+pub(super) const REKEY: u8 = 0x01;
 const FIN: u8 = 0x01;
 const URGENT: u8 = 0x02;
 

@@ -51,7 +51,7 @@ pub(super) fn build(
 pub(super) struct Init<'a> {
     /// Every byte, with any that follow the key.
     pub bytes: &'a [u8],
-    ciphers: &'a [[u8; 2]],
+    pub ciphers: &'a [[u8; 2]],
     pub nonce: &'a [u8],
     pub public: &'a [u8],
 }
@@ -97,7 +97,7 @@ impl<'a> Init<'a> {
     }
 }
 
-fn declared_len(stream: &[u8], sender: Role) -> Result<Option<usize>, Abort> {
+pub(super) fn declared_len(stream: &[u8], sender: Role) -> Result<Option<usize>, Abort> {
     if stream
         .iter()
         .zip(magic(sender))
@@ -113,7 +113,7 @@ fn declared_len(stream: &[u8], sender: Role) -> Result<Option<usize>, Abort> {
     Ok((stream.len() >= HEADER_LEN).then_some(len as usize))
 }
 
-fn magic(sender: Role) -> [u8; 4] {
+pub(super) fn magic(sender: Role) -> [u8; 4] {
     match sender {
         Role::A => 0x1510_1a0e_u32.to_be_bytes(),
         Role::B => 0x0971_05e0_u32.to_be_bytes(),

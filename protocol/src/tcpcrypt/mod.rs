@@ -23,6 +23,8 @@ mod frame;
 mod init;
 mod key_cache;
 mod keys;
+mod logged;
+pub mod observe;
 mod schedule;
 mod session;
 #[cfg(test)]

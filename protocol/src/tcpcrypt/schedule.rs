@@ -55,9 +55,14 @@ impl SessionSecret {
         SessionId::from(id)
     }
 
+    /// `mk[0]`.
+    pub fn master_key(&self, session_nonce: &[u8]) -> Secret<32> {
+        self.0.derive(&[REKEY, session_nonce])
+    }
+
     /// Generation 0 for sending and for receiving, where `role` is ours in the fresh exchange.
     pub fn generations(&self, session_nonce: &[u8], cipher: Cipher, role: Role) -> [Generation; 2] {
-        let master = Prf::new(&self.0.derive(&[REKEY, session_nonce]));
+        let master = Prf::new(&self.master_key(session_nonce));
         let next_master = master.derive(&[REKEY]);
         [role, role.other()].map(|sender| Generation {
             traffic: traffic_key(&master, cipher, sender),
@@ -68,6 +73,7 @@ impl SessionSecret {
 
 /// One direction's traffic key `k[j]`, with `mk[j+1]`. Keeping `mk[j]` instead would keep the
 /// other direction's key alive after that direction had moved on.
+#[derive(Clone)]
 pub(super) struct Generation {
     traffic: Secret<{ 32 + NONCE_LEN }>,
     next_master: Secret<32>,
@@ -79,6 +85,14 @@ impl Generation {
         Self {
             traffic: Secret::zero(),
             next_master: Secret::zero(),
+        }
+    }
+
+    /// What comes before the generation whose master key is `master`.
+    pub fn before(master: &Secret<32>) -> Self {
+        Self {
+            next_master: master.clone(),
+            ..Self::none()
         }
     }
 

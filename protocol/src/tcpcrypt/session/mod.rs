@@ -11,10 +11,12 @@ use self::receive::Partial;
 pub use self::send::{MAX_KEY_BYTES, MAX_KEY_FRAMES};
 use super::exchange::Exchange;
 use super::frame::Stream;
+use super::logged::{Logged, Name};
 use super::schedule::SessionSecret;
 use super::{Abort, ChainId, KeyCache, KeyService, Lineage, NewChain};
 use crate::chunk::Chunk;
 use crate::eno::{Agreement, Policy, Role, SessionId, Tep};
+use crate::key_log::KeyLog;
 use crate::link::Buffer;
 use crate::time::{Instant, Span};
 
@@ -101,6 +103,10 @@ impl Session {
             let secret = SessionSecret::new(&ticket.secret);
             session.install(&secret, &resumption.session_nonce, ticket.lineage, [0; 2]);
             session.chain = Some(ticket.chain);
+            if let Some(log) = &policy.key_log {
+                let halves = [Role::A, Role::B].map(|role| Name::from_iter(*ticket.id.half(role)));
+                session.log(log, halves, &secret, &resumption.session_nonce);
+            }
         } else {
             let exchange = Exchange::start(agreement, policy, token, keys, now)?;
             session.exchange = Some(Box::new(exchange));
@@ -143,15 +149,18 @@ impl Session {
             return Ok(());
         };
         let (peer, no_cache) = (exchange.agreement.peer, exchange.no_cache);
-        let Some(pending) = exchange.take_pending() else {
+        let Some(mut pending) = exchange.take_pending() else {
             return Ok(());
         };
         let shared = shared.map_err(|_| self.fail(Abort::BadKey, cache))?;
         let lineage = Lineage::new(self.tep, pending.cipher, self.role);
-        let (offsets, fin) = (pending.offsets, pending.fin);
+        let (offsets, fin, log) = (pending.offsets, pending.fin, pending.log.take());
         let (secret, held) = pending.finish(&shared);
         let secret = SessionSecret::new(&secret);
         self.install(&secret, &[], lineage, offsets);
+        if let Some((log, nonces)) = log.map(|log| *log) {
+            self.log(&log, nonces, &secret, &[]);
+        }
         self.exchange.take_if(|exchange| exchange.is_over());
         if !no_cache {
             let secret = secret.next();
@@ -241,6 +250,17 @@ impl Session {
         self.incoming = Stream::new(theirs, cipher, role.other(), offsets[1]);
         self.sending = Sending::Frames;
         self.receiving = Receiving::Frames;
+    }
+
+    #[cold]
+    fn log(&self, log: &KeyLog, names: [Name; 2], secret: &SessionSecret, nonce: &[u8]) {
+        let line = Logged {
+            names,
+            cipher: self.outgoing.cipher,
+            id: self.id,
+            master: secret.master_key(nonce),
+        };
+        line.write_to(log);
     }
 }
 
