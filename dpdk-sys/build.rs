@@ -7,7 +7,7 @@ const OLDEST_DPDK: &str = "22.11";
 /// Every DPDK function bound here is stable from 22.11 through 25.11.
 const FUNCTIONS: &[&str] = &[
     "enoline_.*",
-    "rte_eal_(init|has_hugepages)",
+    "rte_eal_(init|has_hugepages|alarm_set)",
     "rte_openlog_stream",
     "rte_version",
     "rte_mempool_(create_empty|register_ops|set_ops_byname|populate_default|obj_iter|free)",

@@ -6,6 +6,7 @@
 
 #include <rte_config.h>
 
+#include <rte_alarm.h>
 #include <rte_dev.h>
 #include <rte_eal.h>
 #include <rte_ethdev.h>

@@ -114,6 +114,7 @@ impl Queue {
         let mut raw = [MaybeUninit::<NonNull<Raw>>::uninit(); BURST];
         // SAFETY: the port runs, only this thread polls it, and `raw` has room for a burst.
         let count = unsafe {
+            let _guard = pair.guard();
             sys::enoline_rx_burst(pair.port, pair.queue, raw.as_mut_ptr().cast(), BURST as u16)
         };
         let mut burst = Burst::new();
@@ -158,6 +159,7 @@ impl Queue {
     /// only when it is asked to transmit.
     pub fn tick(&mut self) {
         if let (Some(pair), Device::Bond(..)) = (self.port.pair(), self.port.device()) {
+            let _guard = pair.guard();
             // SAFETY: the port runs, and only this thread sends on the queue.
             unsafe { sys::enoline_tx_burst(pair.port, pair.queue, [].as_mut_ptr(), 0) };
         }
@@ -319,7 +321,7 @@ impl Queue {
             // SAFETY: the port runs, only this thread sends on it, and the references that the
             // driver accepts leave the backlog below.
             let accepted: usize = unsafe {
-                let frames = frames.as_mut_ptr().cast();
+                let (frames, _guard) = (frames.as_mut_ptr().cast(), pair.guard());
                 sys::enoline_tx_burst(pair.port, pair.queue, frames, offered as u16).into()
             };
             self.backlog.drain(..accepted);

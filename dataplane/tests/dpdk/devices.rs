@@ -11,7 +11,7 @@ use std::{
 };
 
 use enoline_dataplane::{
-    Config,
+    Config, Engine,
     dpdk::{BondMode, Device},
     run,
 };
@@ -50,6 +50,27 @@ fn memif_carries_connections() {
         let device = format!("memif:{}", socket.path.display());
         let (servers, _) = converse(&host(&device, 1, 1), &host(&device, 2, 1));
         assert_eq!(total(&servers, "connections.encrypted"), 16);
+    });
+}
+
+#[test]
+fn a_memif_end_may_poll_while_its_peers_come_and_go() {
+    in_namespace(&[], || {
+        let socket = Socket::new();
+        let device = format!("memif:{}", socket.path.display());
+        let mut server = host(&device, 1, 1);
+        server.spin = true;
+        let (servers, ()) = while_serving(&server, || {
+            for _ in 0..20 {
+                let call = |engine: &mut Engine| {
+                    let mut host = Host::new(engine);
+                    host.serve_until(|host| host.engine.link_is_up());
+                    host.call(echo_at(&server, 0), 1, 100);
+                };
+                run(&host(&device, 2, 1), call).unwrap();
+            }
+        });
+        assert_eq!(total(&servers, "connections.encrypted"), 20);
     });
 }
 

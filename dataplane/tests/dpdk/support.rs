@@ -137,7 +137,8 @@ pub fn this_test_again(wrapper: &[&str], argument: &str) -> Command {
 pub fn succeed(command: &mut Command) -> Output {
     let output = command.output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {stderr}");
+    let status = output.status;
+    assert!(status.success(), "{command:?}: {status}: {stderr}");
     output
 }
 

@@ -9,7 +9,9 @@ use std::{
 use enoline_dpdk_sys as sys;
 use enoline_protocol::steering::{KEY_LEN, STANDARD_KEY, Steering};
 
-use super::{Device, Error, ErrorKind, PortConfig, Setup, config::DEFAULT_MTU, plan::Plan};
+use super::{
+    Device, Error, ErrorKind, PortConfig, Setup, config::DEFAULT_MTU, interrupts, plan::Plan,
+};
 use crate::dpdk::train::Merging;
 
 /// How many other process IDs an af_packet port is tried under.
@@ -26,6 +28,7 @@ static OPEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
 /// A probed device. Dropping it begins a [`Setup`], so none may be held then.
 pub(super) struct Ethdev {
     pub id: u16,
+    pub is_memif: bool,
 }
 
 /// What a configured device does for us.
@@ -45,6 +48,8 @@ pub(in crate::dpdk) struct Abilities {
 impl Ethdev {
     pub fn probe(plan: &Plan) -> Result<Self, Error> {
         let setup = Setup::begin();
+        let is_memif = plan.is_memif();
+        let _hold = is_memif.then(|| interrupts::hold_for_setup(&setup));
         let devargs = CString::new(plan.devargs.as_str()).expect("a valid device holds no NUL");
         // SAFETY: the string is terminated, and DPDK copies it.
         let mut port = unsafe { sys::enoline_port_probe(devargs.as_ptr()) };
@@ -67,7 +72,7 @@ impl Ethdev {
             return Err(Error::new(ErrorKind::InvalidSettings, message));
         }
         open.push(id);
-        Ok(Self { id })
+        Ok(Self { id, is_memif })
     }
 
     /// Asks for the planned queues with RSS, and settles for what the driver allows.
@@ -130,6 +135,7 @@ impl Ethdev {
         pools: impl Iterator<Item = (*mut sys::rte_mempool, Option<i32>)>,
     ) -> Result<(), Error> {
         let check = |step, status| check(setup, step, status);
+        let _hold = self.is_memif.then(|| interrupts::hold_for_setup(setup));
         let (id, mut rx, mut tx) = (self.id, RING_SIZE, RING_SIZE);
         // SAFETY: the port exists, null asks for the driver's defaults, and the pools last.
         unsafe {
@@ -207,7 +213,8 @@ impl Ethdev {
 
 impl Drop for Ethdev {
     fn drop(&mut self) {
-        let _setup = Setup::begin();
+        let setup = Setup::begin();
+        let _hold = self.is_memif.then(|| interrupts::hold_for_setup(&setup));
         // SAFETY: nothing polls the port any more.
         unsafe { sys::enoline_port_remove(self.id) };
         OPEN.lock()

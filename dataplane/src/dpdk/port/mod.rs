@@ -7,6 +7,7 @@ mod bell;
 mod config;
 mod ethdev;
 mod interface;
+mod interrupts;
 mod nic;
 mod plan;
 mod socket;
@@ -44,6 +45,15 @@ pub struct Port {
 pub(super) struct Pair {
     pub port: u16,
     pub queue: u16,
+    is_memif: bool,
+}
+
+impl Pair {
+    /// What must be kept for the length of a burst.
+    #[inline]
+    pub fn guard(self) -> Option<impl Sized> {
+        self.is_memif.then(interrupts::hold)
+    }
 }
 
 impl Port {
@@ -154,8 +164,11 @@ impl Port {
         self.pair = None;
         if let Some(running) = &self.nic.state().running {
             self.abilities = running.abilities;
-            let (port, queue) = (running.ethdev.id, self.index as u16);
-            self.pair = (self.index < running.abilities.queues).then_some(Pair { port, queue });
+            self.pair = (self.index < running.abilities.queues).then_some(Pair {
+                port: running.ethdev.id,
+                queue: self.index as u16,
+                is_memif: running.ethdev.is_memif,
+            });
         }
     }
 

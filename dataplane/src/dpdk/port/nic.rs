@@ -13,7 +13,7 @@ use super::{
     ethdev::{Abilities, Ethdev},
     interface,
     plan::Plan,
-    virtio,
+    socket, virtio,
 };
 use crate::cpus;
 
@@ -195,6 +195,7 @@ impl Running {
         unsafe { ethdev.start(&setup, pools) }?;
         match device {
             Device::Vhost(path) => virtio::wake_listener(&setup, path),
+            Device::Memif(_) if plan.connects => socket::await_handshake(|| ethdev.has_link()),
             Device::Tap(name) => interface::set_mtu(name, plan.mtu).map_err(|error| {
                 Error::new(
                     ErrorKind::Driver,

@@ -45,6 +45,11 @@ pub(super) struct Plan {
 }
 
 impl Plan {
+    /// Whether the memif driver is involved, by any name.
+    pub fn is_memif(&self) -> bool {
+        self.devargs.contains("net_memif") || self.members.iter().any(Self::is_memif)
+    }
+
     pub fn new(device: &Device, config: &PortConfig, engines: usize) -> Result<Self, Error> {
         // Neither end of a link can learn how many queues the other polls.
         let usual = match device {

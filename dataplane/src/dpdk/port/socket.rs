@@ -23,7 +23,7 @@ use rustix::{
 
 use super::{Error, ErrorKind};
 
-/// How long a virtio-user end waits for its vhost end to appear or fall free.
+/// How long a connecting end waits for the other to appear or fall free.
 const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 /// How long a listener may take to answer, on a machine that may be busy.
@@ -67,6 +67,15 @@ pub(super) fn prepare_to_connect(path: &Path) -> Result<Claim, Error> {
             }
             outcome => return outcome,
         }
+    }
+}
+
+/// A memif end connects in the background. Until it has, it looks like one that has lost its peer,
+/// and closing it before the listener has said hello aborts the listener's process.
+pub(super) fn await_handshake(has_link: impl Fn() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !has_link() && Instant::now() < deadline {
+        thread::sleep(RETRY_INTERVAL);
     }
 }
 

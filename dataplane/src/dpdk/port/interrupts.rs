@@ -1,0 +1,83 @@
+//! Keeps DPDK's interrupt thread apart from calls into the memif driver.
+//!
+//! That driver handles its control socket on the interrupt thread, with no lock. When a peer leaves,
+//! it unmaps the rings under whoever polls them, and a handshake races with starting and stopping.
+//! So once a memif device is used, the thread waits in an alarm of ours, and holds a lock whenever
+//! it is let out to do its work.
+
+use std::{
+    cell::Cell,
+    ffi::c_void,
+    ptr,
+    sync::{
+        Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
+
+use enoline_dpdk_sys as sys;
+
+use super::Setup;
+
+/// How long the thread waits, and so the most that any device's interrupt is delayed.
+const PAUSE: Duration = Duration::from_millis(5);
+/// How long it is let out. With less, the next alarm is due before it has looked at its sockets.
+const OUTING_MICROSECONDS: u64 = 30;
+
+/// How many pauses have begun.
+static PAUSES: RwLock<u64> = RwLock::new(0);
+
+thread_local! {
+    static OUTING: Cell<Option<RwLockWriteGuard<'static, u64>>> = const { Cell::new(None) };
+}
+
+/// Keeps the interrupt thread waiting until it is dropped.
+pub(super) type Hold = RwLockReadGuard<'static, u64>;
+
+/// For a burst on a device that was started under [`hold_for_setup`].
+#[inline(never)]
+pub(super) fn hold() -> Hold {
+    PAUSES.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a call that opens or closes sockets. Each gets a pause of its own, since the thread may have
+/// an event in hand for a socket that was closed, and must not find another under its number.
+pub(super) fn hold_for_setup(_: &Setup) -> Hold {
+    static STARTED: Once = Once::new();
+    static LAST_USED: AtomicU64 = AtomicU64::new(0);
+    STARTED.call_once(|| {
+        while !set_alarm() {
+            thread::sleep(PAUSE);
+        }
+    });
+    loop {
+        let pause = hold();
+        if LAST_USED.swap(*pause, Relaxed) != *pause {
+            return pause;
+        }
+        drop(pause);
+        thread::sleep(PAUSE / 4);
+    }
+}
+
+/// Fails only for want of memory.
+fn set_alarm() -> bool {
+    // SAFETY: a `Setup` or a running alarm shows that DPDK has started, and `pause` takes no data.
+    unsafe { sys::rte_eal_alarm_set(OUTING_MICROSECONDS, Some(pause), ptr::null_mut()) == 0 }
+}
+
+extern "C" fn pause(_: *mut c_void) {
+    let lock = || PAUSES.write().unwrap_or_else(PoisonError::into_inner);
+    let mut outing = OUTING.take().unwrap_or_else(lock);
+    loop {
+        *outing += 1;
+        drop(outing);
+        thread::sleep(PAUSE);
+        outing = lock();
+        if set_alarm() {
+            return OUTING.set(Some(outing));
+        }
+    }
+}
