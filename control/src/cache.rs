@@ -19,6 +19,7 @@ use std::sync::{Mutex, MutexGuard};
 
 use enoline_crypto::Random;
 use enoline_protocol::address::Address;
+use enoline_protocol::auth::Heritage;
 use enoline_protocol::eno::{Policy, Tep};
 use enoline_protocol::tcpcrypt::{ChainId, HALF_LEN, NewChain, Ticket};
 use enoline_protocol::time::{Instant, Span};
@@ -123,6 +124,10 @@ impl Cache {
 
     pub fn flush(&self, chain: ChainId) {
         self.shard_holding(chain).flush(&self.index, chain);
+    }
+
+    pub fn vouch(&self, chain: ChainId, heritage: Heritage) {
+        self.shard_holding(chain).vouch(chain, heritage);
     }
 
     pub fn flush_all(&self) {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use enoline_crypto::{Group, KeyPair, Random};
 use enoline_protocol::address::Address;
+use enoline_protocol::auth::{Heritage, Proof, Task};
 use enoline_protocol::eno::{Policy, Tep};
 use enoline_protocol::tcpcrypt::{
     ChainId, Completion, HALF_LEN, KeyService, NewChain, Request, Shed, Ticket,
@@ -16,14 +17,16 @@ use crate::budget::Budget;
 use crate::cache::{Allowance, Offer};
 use crate::control::{SWEEP_INTERVAL, Shared};
 use crate::lane::{Fairness, Lane};
+use crate::notary::{Job, Notary};
 
-/// With more agreements than this outstanding, an engine helps the control thread.
+/// With more agreements or signature jobs than this waiting, an engine helps the control thread.
 const HELP_ABOVE: usize = 16;
 
 /// One engine's [`KeyService`].
 ///
-/// The engine's share of public-key work happens inside [`poll`](KeyService::poll). Call that on
-/// every turn until it returns `None`; with nothing to do, it reads only a few flags.
+/// The engine's share of public-key work happens inside [`proved`](KeyService::proved) and
+/// [`poll`](KeyService::poll). Call each in that order on every turn until it returns `None`; with
+/// nothing to do, they read only a few flags.
 pub struct Client {
     shared: Arc<Shared>,
     lane: Arc<Lane>,
@@ -31,6 +34,7 @@ pub struct Client {
     budget: Budget,
     fairness: Fairness,
     allowance: Allowance,
+    notary: Notary,
     /// Used only in a simulation, which has no thread to sweep.
     next_sweep: Instant,
 }
@@ -52,10 +56,10 @@ impl Pace {
         }
     }
 
-    /// Whether agreements are outstanding. Nothing wakes an engine for them, so it should not sleep.
+    /// Whether public-key work is outstanding. Nothing wakes an engine for it, so it should not sleep.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.0.outstanding.load(Relaxed) > 0
+        self.0.outstanding.load(Relaxed) > 0 || self.0.proving.load(Relaxed) > 0
     }
 }
 
@@ -68,6 +72,7 @@ impl Client {
             budget: Budget::default(),
             fairness: Fairness::default(),
             allowance: Allowance::default(),
+            notary: Notary::default(),
             next_sweep: Instant::ZERO,
         }
     }
@@ -112,6 +117,36 @@ impl Client {
         self.budget.agreed(now, self.shared.now_or(now));
         self.shared.tally.count(Event::AgreedOnEngine);
         Some(completion)
+    }
+
+    #[inline(never)]
+    fn next_proof(&mut self, now: Instant) -> Option<(u64, Proof)> {
+        if let Some(answer) = self.notary.next_answer() {
+            return Some(answer);
+        }
+        let now = self.plan(now);
+        let agreeing = self.lane.outstanding.load(Relaxed) > 0;
+        while let Some(job) = self.notary.close_batch(agreeing, now) {
+            self.queue(job);
+        }
+        let left_to_thread =
+            self.shared.thread_works.load(Relaxed) && self.lane.jobs.len() <= HELP_ABOVE;
+        let done = match self.lane.done.pop() {
+            Some(done) => done,
+            None if left_to_thread || !self.budget.may_agree(now) => return None,
+            None => {
+                let done = self.lane.jobs.pop()?.run(&self.shared.tally);
+                self.budget.agreed(now, self.shared.now_or(now));
+                done
+            }
+        };
+        self.notary.finish(done);
+        self.notary.next_answer()
+    }
+
+    fn queue(&self, job: Job) {
+        self.lane.jobs.push(job);
+        self.shared.ring();
     }
 
     /// Makes one key ahead of need, on the same budget as agreements.
@@ -218,5 +253,30 @@ impl KeyService for Client {
 
     fn flush(&mut self, chain: ChainId) {
         self.shared.cache.flush(chain);
+    }
+
+    fn prove(&mut self, token: u64, task: Task, now: Instant) -> Result<(), Shed> {
+        let proving = self.lane.proving.load(Relaxed);
+        if proving >= 2 * self.shared.config.queue_size {
+            self.shared.tally.count(Event::ProofShed);
+            return Err(Shed);
+        }
+        self.lane.proving.store(proving + 1, Relaxed);
+        if let Some(job) = self.notary.add(token, task, self.shared.now_or(now)) {
+            self.queue(job);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn proved(&mut self, now: Instant) -> Option<(u64, Proof)> {
+        let remaining = self.lane.proving.load(Relaxed).checked_sub(1)?;
+        let answer = self.next_proof(now)?;
+        self.lane.proving.store(remaining, Relaxed);
+        Some(answer)
+    }
+
+    fn vouch(&mut self, chain: ChainId, heritage: Heritage) {
+        self.shared.cache.vouch(chain, heritage);
     }
 }

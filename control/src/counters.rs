@@ -30,6 +30,12 @@ pub enum Event {
     AgreedOnEngine,
     /// An exchange was refused because its queue was full.
     AgreementShed,
+    /// One signature was made, for one session or more.
+    BatchSigned,
+    /// One signature was verified, for one session or more.
+    SignatureVerified,
+    /// A connection was refused because too many waited for a signature or its check.
+    ProofShed,
     /// The control thread was woken, at the cost of a system call.
     ThreadWoken,
     /// A chain was cached.

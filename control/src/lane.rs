@@ -2,11 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use crossbeam_queue::ArrayQueue;
+use crossbeam_queue::{ArrayQueue, SegQueue};
 use enoline_crypto::Group;
 use enoline_protocol::tcpcrypt::{Completion, Request, Shed};
 
 use crate::Config;
+use crate::notary::{Done, Job};
 use crate::pool::Pool;
 
 pub(crate) const GROUPS: usize = Group::ALL.len();
@@ -15,6 +16,11 @@ pub(crate) struct Lane {
     pub pool: Pool,
     /// Agreements submitted and not yet collected. Only the client changes it.
     pub outstanding: AtomicUsize,
+    /// Signatures and checks asked for and not yet collected. Only the client changes it, and its
+    /// limit bounds the next two queues.
+    pub proving: AtomicUsize,
+    pub jobs: SegQueue<Job>,
+    pub done: SegQueue<Done>,
     /// Set by the engine, and cleared by the client when it next plans its time.
     pub busy: AtomicBool,
     /// A queue for each group, so that a storm in one fills only its own.
@@ -28,6 +34,9 @@ impl Lane {
         Self {
             pool: Pool::new(config),
             outstanding: AtomicUsize::new(0),
+            proving: AtomicUsize::new(0),
+            jobs: SegQueue::new(),
+            done: SegQueue::new(),
             busy: AtomicBool::new(false),
             requests: Group::ALL.map(|_| ArrayQueue::new(config.queue_size)),
             finished: ArrayQueue::new(GROUPS * config.queue_size),
@@ -48,7 +57,9 @@ impl Lane {
     }
 
     pub fn has_work(&self) -> bool {
-        self.pool.is_short() || self.requests.iter().any(|queue| !queue.is_empty())
+        self.pool.is_short()
+            || !self.jobs.is_empty()
+            || self.requests.iter().any(|queue| !queue.is_empty())
     }
 
     /// The oldest request of the waiting group that has had the least time.

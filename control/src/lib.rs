@@ -22,6 +22,7 @@ mod config;
 mod control;
 mod counters;
 mod lane;
+mod notary;
 mod pool;
 mod worker;
 

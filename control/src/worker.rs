@@ -69,12 +69,16 @@ fn run(shared: &Shared) {
     }
 }
 
-/// Runs one agreement for each engine or, if none waits, makes one key for each.
+/// Runs one signature job and one agreement for each engine or, if none waits, makes one key for each.
 fn work(shared: &Shared, fairness: &mut Vec<Fairness>, random: &mut Random, now: Instant) -> bool {
     let lanes = shared.lanes();
     fairness.resize_with(lanes.len(), Fairness::default);
     let mut worked = false;
     for (lane, fairness) in lanes.iter().zip(fairness) {
+        if let Some(job) = lane.jobs.pop() {
+            lane.done.push(job.run(&shared.tally));
+            worked = true;
+        }
         if let Some(request) = lane.next_request(fairness) {
             let completion = request.run();
             shared.tally.count(Event::AgreedOnThread);

@@ -1,4 +1,4 @@
-//! AEADs, key agreement, HKDF and secrets that wipe themselves.
+//! AEADs, key agreement, signatures, HKDF and secrets that wipe themselves.
 //!
 //! Every primitive comes from a library. This crate chooses among them, checks their inputs and
 //! wipes the keys that it holds. Copies that a library or the compiler leaves on the stack or in
@@ -10,6 +10,7 @@ mod kdf;
 mod names;
 mod random;
 mod secret;
+mod signature;
 
 pub use aead::{Aead, BadTag, Cipher, aes_path, cpu_has_aes};
 pub use agreement::{BadKey, Group, KeyPair, SharedSecret};
@@ -17,3 +18,4 @@ pub use kdf::{Extract, Prf};
 pub use names::UnknownName;
 pub use random::{Random, fill_random};
 pub use secret::Secret;
+pub use signature::{SigningKey, sha256, verify_signature};

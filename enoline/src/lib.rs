@@ -25,6 +25,7 @@
 //! |---|---|
 //! | Choose the device, addresses and cores | [`Config`] |
 //! | Set encryption and TCP for a listener or connection | [`Options`] |
+//! | Know who is at the other end | [`auth`] |
 //! | Write async code, as with tokio | [`runtime`], [`net`], [`io`], [`task`], [`time`], [`sync`] |
 //! | Serve HTTP with hyper or axum | `hyper` |
 //! | Read and write in the packets themselves, from your own loop | [`Engine`], [`run`] |
@@ -33,7 +34,7 @@
 //! The features `hyper` and `cli` (the `enoline` command) are on by default.
 //!
 //! tcpcrypt is experimental and needs support at both ends. It stops only passive listeners until
-//! the application authenticates the [session ID](Session::id).
+//! the session is [authenticated](auth).
 
 #[cfg(feature = "hyper")]
 pub mod hyper;
@@ -42,6 +43,27 @@ pub mod runtime;
 pub mod task;
 pub mod testing;
 pub mod time;
+
+pub mod auth {
+    //! Keys with which a connection's ends prove who they are.
+    //!
+    //! ```no_run
+    //! use enoline::Options;
+    //! use enoline::auth::{Identity, Trust};
+    //!
+    //! let options = Options::new()
+    //!     .identity(Identity::parse(&std::fs::read("server.key")?)?)
+    //!     .trust(Trust::parse(&std::fs::read("clients.pub")?)?);
+    //! # Ok::<(), std::io::Error>(())
+    //! ```
+    //!
+    //! [`Session::peer`](crate::Session::peer) then names each connection's peer.
+
+    #[doc(inline)]
+    pub use enoline_protocol::auth::{
+        AuthError, Identity, KeyError, PeerIdentity, Psk, PublicKey, Skipped, Trust,
+    };
+}
 
 pub mod io {
     //! tokio's I/O traits and helpers, which need none of its runtime.

@@ -5,6 +5,7 @@ mod reorder;
 use std::collections::HashMap;
 
 use enoline_protocol::address::Address;
+use enoline_protocol::auth::Heritage;
 use enoline_protocol::eno::{Policy, Role};
 use enoline_protocol::tcpcrypt::{ChainId, Lineage, NewChain, Ticket};
 use enoline_protocol::time::{Instant, Span};
@@ -201,6 +202,12 @@ impl Shard {
     pub fn flush(&mut self, index: &Index, id: ChainId) {
         if let Some(&slot) = self.by_id.get(&id) {
             self.remove(index, slot, Event::ChainFlushed);
+        }
+    }
+
+    pub fn vouch(&mut self, id: ChainId, heritage: Heritage) {
+        if let Some(&slot) = self.by_id.get(&id) {
+            self.chains[slot].lineage.heritage = Some(heritage);
         }
     }
 

@@ -68,6 +68,8 @@ impl Engine {
             ("connections.opened", own.opened),
             ("connections.encrypted", own.encrypted),
             ("connections.resumed", own.resumed),
+            ("connections.authenticated", own.authenticated),
+            ("connections.inherited", own.inherited),
             ("connections.failed", own.failed),
             ("connections.evicted", own.evicted),
             ("connections.current", usage.connections as u64),
@@ -84,6 +86,7 @@ impl Engine {
             .chain(under("tcp.drops", tcp.drops.iter()))
             .chain(under("connections.fallbacks", own.fallbacks.iter()))
             .chain(under("connections.aborts", own.aborts.iter()))
+            .chain(under("connections.auth_failures", own.auth_failures.iter()))
             .collect()
     }
 }

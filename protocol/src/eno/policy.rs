@@ -1,9 +1,12 @@
 //! What a host is willing to negotiate.
 
+use std::sync::Arc;
+
 use arrayvec::ArrayVec;
 use enoline_crypto::{Cipher, cpu_has_aes};
 
 use super::Tep;
+use crate::auth::Credentials;
 use crate::key_log::KeyLog;
 use crate::time::Span;
 
@@ -39,6 +42,8 @@ pub struct Policy {
     pub rekey_bytes: u64,
     /// Rekeys this long after a key first protects data. [`Span::MAX`] means never.
     pub rekey_interval: Span,
+    /// What to prove and demand before the application sees the connection.
+    pub credentials: Option<Arc<Credentials>>,
     /// Takes the secrets that decrypt each session.
     pub key_log: Option<KeyLog>,
 }
@@ -87,6 +92,8 @@ impl Policy {
     pub fn validate(&self) -> Result<(), PolicyError> {
         if self.mode != Mode::Off && !self.encrypts() {
             Err(PolicyError::NothingToOffer)
+        } else if self.mode == Mode::Off && self.credentials.is_some() {
+            Err(PolicyError::AuthenticationWithoutEncryption)
         } else if self.nonce_len > MAX_NONCE_LEN {
             Err(PolicyError::NonceTooLong(self.nonce_len))
         } else if self.rekey_bytes == 0 || self.rekey_interval == Span::ZERO {
@@ -120,6 +127,7 @@ impl Default for Policy {
             nonce_len: MAX_NONCE_LEN,
             rekey_bytes: 1 << 34,
             rekey_interval: Span::from_secs(3600),
+            credentials: None,
             key_log: None,
         }
     }
@@ -138,4 +146,7 @@ pub enum PolicyError {
     /// A rekey limit is zero.
     #[error("a key cannot last for zero bytes or zero time; raise the rekey limit")]
     ZeroRekeyLimit,
+    /// Encryption is off, for all peers or some, and there are keys to prove or trust.
+    #[error("cannot authenticate with encryption off; turn it on for all peers, or drop the keys")]
+    AuthenticationWithoutEncryption,
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use enoline_crypto::Cipher;
 
+use crate::auth::{AuthError, PeerIdentity};
 use crate::eno::{Fallback, PolicyError, Role, SessionId, Tep};
 use crate::tcp::{Failure, State};
 use crate::tcpcrypt::Abort;
@@ -56,7 +57,8 @@ impl Listener {
 pub enum Event {
     /// Connections wait to be accepted.
     Acceptable(Listener),
-    /// An outgoing connection is open and, if it is encrypted, has its keys.
+    /// An outgoing connection is open and, if it is encrypted, has its keys. With
+    /// authentication, every proof has been checked.
     Connected(Socket),
     /// Data, the end of the stream or an error waits to be read.
     Readable(Socket),
@@ -77,7 +79,7 @@ pub enum Error {
     WouldBlock,
     /// The peer answered the SYN with a reset.
     #[error(
-        "connection refused: nothing listens on that port, or the listener requires encryption"
+        "connection refused: nothing listens on that port, or the listener requires encryption or authentication"
     )]
     Refused,
     /// The peer reset the connection.
@@ -95,6 +97,9 @@ pub enum Error {
     /// The key exchange or a frame failed its checks, and the connection was reset.
     #[error("{0}")]
     Encryption(Abort),
+    /// One end did not prove what the other requires, and the connection was reset.
+    #[error("authentication failed: {0}")]
+    Authentication(AuthError),
     /// Memory ran short, and this connection had held some without progress for the longest.
     #[error("the connection was reset because it had stalled while memory was short")]
     Evicted,
@@ -135,6 +140,7 @@ impl Error {
     pub fn name(self) -> &'static str {
         match self {
             Self::Encryption(abort) => abort.into(),
+            Self::Authentication(error) => error.into(),
             other => other.into(),
         }
     }
@@ -158,6 +164,12 @@ impl From<Abort> for Error {
     }
 }
 
+impl From<AuthError> for Error {
+    fn from(error: AuthError) -> Self {
+        Self::Authentication(error)
+    }
+}
+
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         use io::ErrorKind as Kind;
@@ -169,6 +181,7 @@ impl From<Error> for io::Error {
             Error::Unreachable => Kind::HostUnreachable,
             Error::NotEncrypted(_) | Error::Evicted => Kind::ConnectionAborted,
             Error::Encryption(_) => Kind::InvalidData,
+            Error::Authentication(_) => Kind::PermissionDenied,
             Error::ShutDown => Kind::BrokenPipe,
             Error::NotEstablished | Error::BadHandle => Kind::NotConnected,
             Error::AddressInUse => Kind::AddrInUse,
@@ -197,6 +210,8 @@ pub struct Session {
     pub resumed: bool,
     /// The peer's application-aware bit. A resumed session's ID does not vouch for it.
     pub peer_aware: bool,
+    /// Who the peer has proved to be. `None` unless the options have a pre-shared key or trust.
+    pub peer: Option<PeerIdentity>,
 }
 
 /// A connection's addresses and vital signs.

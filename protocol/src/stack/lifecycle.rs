@@ -112,6 +112,10 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             Err(Error::NotEncrypted(reason)) => self.counters.fallbacks.add(reason),
             Err(_) => {}
         }
+        if let Some(outcome) = connection.authenticated() {
+            self.counters.authenticated += 1;
+            self.counters.inherited += u64::from(outcome.inherited);
+        }
         let Owner::Listener(listener) = connection.owner else {
             connection.news |= News::CONNECTED;
             return;
@@ -137,6 +141,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         }
         match connection.failure {
             Some(Error::Encryption(abort)) => self.counters.aborts.add(abort),
+            Some(Error::Authentication(error)) => self.counters.auth_failures.add(error),
             Some(Error::NotEncrypted(reason)) => self.counters.fallbacks.add(reason),
             _ => {}
         }

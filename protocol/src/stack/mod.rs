@@ -35,6 +35,7 @@ use self::options::Settings;
 use self::table::{Queue, Table};
 use self::time_wait::TimeWait;
 use crate::address::Flow;
+use crate::auth::AuthError;
 use crate::counts::Counts;
 use crate::eno::{Fallback, PathMemory};
 use crate::ip::{self, Interface};
@@ -120,12 +121,18 @@ pub struct Counters {
     pub encrypted: u64,
     /// Those that were resumed.
     pub resumed: u64,
+    /// Those that were authenticated, one way or both.
+    pub authenticated: u64,
+    /// Those that took the peer's key from their chain.
+    pub inherited: u64,
     /// Connections that ended in an error.
     pub failed: u64,
     /// Connections that were plain, or were refused for it.
     pub fallbacks: Counts<Fallback>,
     /// Encrypted connections that were reset.
     pub aborts: Counts<Abort>,
+    /// Connections that failed authentication.
+    pub auth_failures: Counts<AuthError>,
     /// SYNs answered with a cookie.
     pub cookies_sent: u64,
     /// Connections made from a cookie.
@@ -200,6 +207,14 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     pub fn advance(&mut self, now: Instant) {
         let now = now.max(self.cx.now);
         self.cx.now = now;
+        // Proofs go first: they finish the handshakes that have already cost an agreement.
+        while let Some((token, proof)) = self.keys.service.proved(now) {
+            let socket = Socket::from_token(token);
+            if let Some(connection) = self.table.get_mut(socket).filter(|c| !c.tcb.is_over()) {
+                connection.on_proof(&mut self.cx, &mut self.keys, proof);
+                self.service(socket.index);
+            }
+        }
         while let Some(completion) = self.keys.service.poll(now) {
             let socket = Socket::from_token(completion.token);
             if let Some(connection) = self.table.get_mut(socket).filter(|c| !c.tcb.is_over()) {

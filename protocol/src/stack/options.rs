@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use enoline_crypto::Cipher;
@@ -9,6 +10,7 @@ use ipnet::IpNet;
 
 use super::Error;
 use crate::address::Address;
+use crate::auth::{Credentials, Identity, Psk, Trust};
 use crate::congestion::Algorithm;
 use crate::eno::{Awareness, Mode, Policy, PrefixMap, Tep};
 use crate::key_log::KeyLog;
@@ -138,6 +140,47 @@ impl Options {
     }
 }
 
+/// Authentication. Any of these makes encryption and the peer's application-aware bit mandatory,
+/// and a connection is neither connected nor accepted until every proof has been checked.
+/// [`Session::peer`](super::Session::peer) then says who the peer is.
+///
+/// They cover the peers of [`encryption_for`](Self::encryption_for) too, unless those options have
+/// keys of their own.
+impl Options {
+    /// Proves that this end holds `psk`, and requires the same of the peer.
+    pub fn psk(mut self, psk: Psk) -> Self {
+        self.credentials().psk = Some(psk);
+        self
+    }
+
+    /// Proves `identity` to a peer that asks.
+    pub fn identity(mut self, identity: Identity) -> Self {
+        self.credentials().identity = Some(identity);
+        self
+    }
+
+    /// Requires the peer to prove one of these keys.
+    pub fn trust(mut self, trust: Trust) -> Self {
+        self.credentials().trust = Some(trust);
+        self
+    }
+
+    fn credentials(&mut self) -> &mut Credentials {
+        Arc::make_mut(self.policy.credentials.get_or_insert_default())
+    }
+
+    /// `policy` as connections use it: authentication fails closed.
+    fn checked(&self, policy: &Policy) -> Result<Rc<Policy>, Error> {
+        let mut policy = policy.clone();
+        policy.credentials = (policy.credentials).or_else(|| self.policy.credentials.clone());
+        policy.validate().map_err(Error::BadOptions)?;
+        if policy.credentials.is_some() {
+            (policy.mode, policy.awareness) = (Mode::Require, Awareness::Mandatory);
+        }
+        Ok(Rc::new(policy))
+    }
+}
+
 /// TCP.
 impl Options {
     /// The congestion controller. The default is CUBIC.
@@ -245,10 +288,7 @@ pub(super) struct Settings {
 
 impl Settings {
     pub fn new(options: &Options) -> Result<Rc<Self>, Error> {
-        let checked = |policy: &Policy| match policy.validate() {
-            Ok(()) => Ok(Rc::new(policy.clone())),
-            Err(error) => Err(Error::BadOptions(error)),
-        };
+        let checked = |policy| options.checked(policy);
         let peers = options.peers.iter();
         Ok(Rc::new(Self {
             source: options.clone(),

@@ -54,7 +54,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         visit: impl FnMut(&[u8]),
     ) -> Result<usize, Error> {
         let connection = owned(self.table.get_mut(socket))?;
-        if connection.inbox.len() == 0 {
+        if connection.readable() == 0 {
             return connection.end_of_input().map(|()| 0);
         }
         let len = connection.inbox.drain(limit, visit);
@@ -67,9 +67,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     #[inline]
     pub fn peek(&self, socket: Socket) -> Result<&[u8], Error> {
         let connection = owned(self.table.get(socket))?;
-        match connection.inbox.front() {
-            [] => connection.end_of_input().map(|()| &[][..]),
-            bytes => Ok(bytes),
+        match connection.readable() {
+            0 => connection.end_of_input().map(|()| &[][..]),
+            _ => Ok(connection.inbox.front()),
         }
     }
 
@@ -108,7 +108,11 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
 
     /// How many bytes are left to read up to and including the last urgent one; zero if none is.
     pub fn urgent(&self, socket: Socket) -> Result<usize, Error> {
-        Ok(owned(self.table.get(socket))?.inbox.urgent())
+        let connection = owned(self.table.get(socket))?;
+        Ok(match connection.is_authenticating() {
+            true => 0,
+            false => connection.inbox.urgent(),
+        })
     }
 
     /// Ends our stream after what has been written. Reading goes on.

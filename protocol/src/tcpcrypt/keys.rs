@@ -7,6 +7,7 @@ use arrayvec::ArrayVec;
 use enoline_crypto::{BadKey, Cipher, Group, KeyPair, Secret, SharedSecret};
 
 use crate::address::Address;
+use crate::auth::{Heritage, Proof, Task};
 use crate::eno::{Policy, Role, Tep};
 use crate::time::Instant;
 
@@ -65,6 +66,19 @@ pub trait KeyService {
 
     /// Wipes what is left of a chain. One that has already gone is ignored.
     fn flush(&mut self, chain: ChainId);
+
+    /// Queues a signature or its check, whose result comes from [`proved`](Self::proved).
+    fn prove(&mut self, _token: u64, _task: Task, _now: Instant) -> Result<(), Shed> {
+        Err(Shed)
+    }
+
+    /// The next finished task, with its token.
+    fn proved(&mut self, _now: Instant) -> Option<(u64, Proof)> {
+        None
+    }
+
+    /// Sets [`Lineage::heritage`] for a chain's later tickets. One that has gone is ignored.
+    fn vouch(&mut self, _chain: ChainId, _heritage: Heritage) {}
 }
 
 /// The service is overloaded and turns this exchange away.
@@ -115,12 +129,19 @@ pub struct Lineage {
     pub cipher: Cipher,
     /// Our role in the fresh exchange. It picks our half of each identifier, and our keys.
     pub role: Role,
+    /// The key that the peer last proved on one of the chain's connections.
+    pub heritage: Option<Heritage>,
 }
 
 impl Lineage {
     /// The lineage of an exchange in which we played `role`.
     pub fn new(tep: Tep, cipher: Cipher, role: Role) -> Self {
-        Self { tep, cipher, role }
+        Self {
+            tep,
+            cipher,
+            role,
+            heritage: None,
+        }
     }
 }
 

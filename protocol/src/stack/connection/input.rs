@@ -2,7 +2,8 @@
 
 use enoline_crypto::{BadKey, SharedSecret};
 
-use super::{Connection, Layer, News, Owner};
+use super::{Authentication, Connection, Layer, News, Owner};
+use crate::auth::Exchange;
 use crate::chunk::Chunk;
 use crate::eno::{Fallback, Mode, SynOption};
 use crate::ip::Ecn;
@@ -48,7 +49,7 @@ impl<L: Link> Connection<L> {
             self.abort(cx, abort.into());
         }
         self.tcb.set_unread(cx.now, self.unread());
-        self.announce_input(cx, 0, false);
+        self.announce_input(cx, keys, 0, false);
     }
 
     /// True if the segment's data is to be taken.
@@ -89,6 +90,7 @@ impl<L: Link> Connection<L> {
         socket: Socket,
         header: &Header,
     ) -> Result<(), Error> {
+        let scope = self.scope();
         let Layer::Negotiating(negotiation, policy) = &mut self.layer else {
             return Ok(());
         };
@@ -103,6 +105,10 @@ impl<L: Link> Connection<L> {
                 keys.paths.connected_with_eno(peer);
                 self.tcb.mark_eno = true;
                 let token = socket.token();
+                self.auth = policy.credentials.clone().map(|credentials| {
+                    let exchange = Exchange::new(credentials, &agreement, scope, token);
+                    Box::new(Authentication::Pending(Box::new(exchange)))
+                });
                 Layer::Tcpcrypt(Session::start(
                     agreement,
                     policy,
@@ -157,12 +163,22 @@ impl<L: Link> Connection<L> {
         if let Err(abort) = outcome {
             self.abort(cx, abort.into());
         }
-        self.announce_input(cx, unread, finished);
+        self.announce_input(cx, keys, unread, finished);
     }
 
     /// Tells the application of what has come since it had `unread` bytes waiting.
     #[inline]
-    fn announce_input(&mut self, cx: &mut Context<L>, unread: usize, finished: bool) {
+    fn announce_input(
+        &mut self,
+        cx: &mut Context<L>,
+        keys: &mut Keys,
+        unread: usize,
+        finished: bool,
+    ) {
+        if self.is_authenticating() {
+            self.authenticate(cx, keys);
+            return;
+        }
         let arrived = self.inbox.len() > unread;
         if arrived && self.owner == Owner::Nobody {
             // RFC 9293 §3.6.1: the peer must learn that its data will never be read.

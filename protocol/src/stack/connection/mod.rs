@@ -1,11 +1,13 @@
 //! One connection: TCP, the encryption on top of it, and what the application has of it.
 
+mod authentication;
 mod input;
 mod output;
 mod timers;
 
 use std::rc::Rc;
 
+use self::authentication::Authentication;
 use super::half_open::Class;
 use super::inbox::Inbox;
 use super::{Error, Info, Keys, Listener, Session};
@@ -49,6 +51,7 @@ pub struct Connection<L: Link> {
     /// The budget that it draws on while half-open.
     pub half_open: Option<Class>,
     layer: Layer,
+    auth: Option<Box<Authentication>>,
 }
 
 /// How far the stack has followed a connection.
@@ -97,12 +100,28 @@ impl<L: Link> Connection<L> {
             timers: timers::Timers::new(),
             half_open: None,
             layer: Layer::Negotiating(negotiation, policy),
+            auth: None,
         }
     }
 
     /// Whether the handshakes are done, so that the application's bytes can flow.
     #[inline]
     pub fn is_established(&self) -> bool {
+        self.layer_established() && !self.is_authenticating()
+    }
+
+    /// The bytes that the application may read.
+    #[inline]
+    pub fn readable(&self) -> usize {
+        if self.is_authenticating() {
+            0
+        } else {
+            self.inbox.len()
+        }
+    }
+
+    #[inline]
+    fn layer_established(&self) -> bool {
         match &self.layer {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => true,
@@ -145,9 +164,13 @@ impl<L: Link> Connection<L> {
     pub fn details(&self) -> Result<tcpcrypt::Details, Error> {
         match &self.layer {
             Layer::Plain(reason) => Err(Error::NotEncrypted(*reason)),
-            _ => (self.tcpcrypt().and_then(tcpcrypt::Session::details))
+            _ => (self.layer_details().filter(|_| !self.is_authenticating()))
                 .ok_or(self.failure.unwrap_or(Error::NotEstablished)),
         }
+    }
+
+    fn layer_details(&self) -> Option<tcpcrypt::Details> {
+        self.tcpcrypt()?.details()
     }
 
     pub fn session(&self) -> Result<Session, Error> {
@@ -158,6 +181,7 @@ impl<L: Link> Connection<L> {
             cipher: details.cipher,
             resumed: details.resumed,
             peer_aware: details.peer_aware,
+            peer: self.authenticated().and_then(|outcome| outcome.peer),
         })
     }
 
@@ -173,7 +197,7 @@ impl<L: Link> Connection<L> {
             receive_buffer: tcp.receive_buffer,
             segment_size: tcp.segment_size,
             unacknowledged: tcp.unacknowledged,
-            unread: self.inbox.len(),
+            unread: self.readable(),
         }
     }
 
@@ -194,13 +218,16 @@ impl<L: Link> Connection<L> {
     #[cold]
     pub fn fail(&mut self, error: Error) {
         self.tcb.discard();
-        self.failure = self.failure.or(Some(error));
+        self.failure = self.failure.or(Some(self.blame(error)));
     }
 
     /// Wipes the keys and frees all but the inbox, once TCP is done.
     pub fn wind_up(&mut self, keys: &mut Keys) {
         self.tcb.discard();
         self.tail = None;
+        if self.is_authenticating() {
+            self.inbox = Inbox::new();
+        }
         self.stage = Stage::Ended;
         self.news |= News::CLOSED;
         if self.failure.is_some() {
@@ -229,6 +256,11 @@ impl<L: Link> Connection<L> {
     /// Whether the peer's stream has ended. With encryption, only its own word counts.
     #[inline]
     fn peer_finished(&self) -> bool {
+        self.layer_finished() && !self.is_authenticating()
+    }
+
+    #[inline]
+    fn layer_finished(&self) -> bool {
         match &self.layer {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => self.tcb.peer_finished(),

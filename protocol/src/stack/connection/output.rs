@@ -24,9 +24,24 @@ impl<L: Link> Connection<L> {
         cx: &mut Context<L>,
         keys: &mut Keys,
         len: usize,
-        mut fill: impl FnMut(&mut [u8]),
+        fill: impl FnMut(&mut [u8]),
     ) -> Result<usize, Error> {
         self.check_writable()?;
+        match self.append(cx, keys, len, fill) {
+            0 if len > 0 => Err(Error::WouldBlock),
+            written => Ok(written),
+        }
+    }
+
+    /// Adds up to `len` bytes to a stream that [accepts data](Self::accepts_data).
+    #[inline]
+    pub(super) fn append(
+        &mut self,
+        cx: &mut Context<L>,
+        keys: &mut Keys,
+        len: usize,
+        mut fill: impl FnMut(&mut [u8]),
+    ) -> usize {
         let size = self.tcb.payload_size(cx.now) - self.tcpcrypt().map_or(0, |_| OVERHEAD);
         let bulk = len > size || self.tcb.unsent() > 0;
         let mut written = 0;
@@ -44,11 +59,7 @@ impl<L: Link> Connection<L> {
                 self.tail = Some(buffer);
             }
         }
-        if written == 0 && len > 0 {
-            Err(Error::WouldBlock)
-        } else {
-            Ok(written)
-        }
+        written
     }
 
     /// Writes `data` in frames that point to its last byte, or as near as they can (RFC 8548 §3.7).
@@ -154,7 +165,10 @@ impl<L: Link> Connection<L> {
     }
 
     #[inline]
-    fn accepts_data(&self) -> bool {
+    pub(super) fn accepts_data(&self) -> bool {
+        if self.is_authenticating() {
+            return false;
+        }
         match &self.layer {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => true,
@@ -205,7 +219,7 @@ impl<L: Link> Connection<L> {
     }
 
     #[inline]
-    fn commit_tail(&mut self, cx: &Context<L>, keys: &mut Keys) {
+    pub(super) fn commit_tail(&mut self, cx: &Context<L>, keys: &mut Keys) {
         if let Some(tail) = self.tail.take() {
             self.commit(cx, keys, tail, Marks::default());
         }
@@ -230,6 +244,15 @@ impl<L: Link> Connection<L> {
 
     #[inline]
     fn send_stream(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> Progress {
+        if self.is_authenticating() {
+            let sent = self.authenticate(cx, keys);
+            if self.tcb.is_over() {
+                return Progress::Drained;
+            } else if !sent {
+                self.tcb.transmit(cx);
+                return Progress::DeviceFull;
+            }
+        }
         if !self.queue_handshake(cx) || (self.shut_down && !self.queue_end(cx, keys)) {
             self.tcb.transmit(cx);
             return Progress::DeviceFull;
@@ -257,7 +280,7 @@ impl<L: Link> Connection<L> {
 
     /// Gives TCP our Init message, if it is ready. False if the pool is too low.
     #[inline]
-    fn queue_handshake(&mut self, cx: &mut Context<L>) -> bool {
+    pub(super) fn queue_handshake(&mut self, cx: &mut Context<L>) -> bool {
         if let Layer::Tcpcrypt(session) = &mut self.layer
             && !session.handshake().is_empty()
         {

@@ -1,6 +1,7 @@
 //! The deadlines above TCP's own: the key exchange, rekeying, keep-alive, and closed sockets.
 
 use super::{Connection, Layer, Owner};
+use crate::auth::AuthError;
 use crate::link::Link;
 use crate::stack::Error;
 use crate::tcp::options::GIVE_UP;
@@ -8,7 +9,7 @@ use crate::tcp::{Context, KeepAlive, State};
 use crate::tcpcrypt::{Abort, Session};
 use crate::time::{Instant, Span};
 
-/// How long a key exchange may take after TCP's handshake.
+/// How long the key exchange and authentication may take after TCP's handshake.
 const EXCHANGE_TIMEOUT: Span = Span::from_secs(30);
 /// How long a closed socket waits for the peer's FIN.
 const FIN_WAIT_2_TIMEOUT: Span = Span::from_secs(60);
@@ -68,6 +69,7 @@ impl<L: Link> Connection<L> {
         if now >= self.limit() {
             let timeout = match self.is_established() {
                 true => Error::TimedOut,
+                false if self.layer_established() => AuthError::AuthTimedOut.into(),
                 false => Abort::ExchangeTimedOut.into(),
             };
             return self.abort(cx, timeout);
@@ -99,6 +101,7 @@ impl<L: Link> Connection<L> {
         let since = self.timers.since;
         match (&self.layer, self.owner) {
             (Layer::Tcpcrypt(session), _) if !session.is_established() => since + EXCHANGE_TIMEOUT,
+            _ if self.is_authenticating() => since + EXCHANGE_TIMEOUT,
             (_, Owner::Listener(_) | Owner::Application) => Instant::NEVER,
             (_, Owner::Nobody) => {
                 let patience = match self.tcb.state() {
