@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use enoline_protocol::firewall::Firewall;
 use enoline_protocol::ip::{self, IpNet};
 use enoline_protocol::stack::Limits;
 
@@ -22,6 +23,13 @@ pub struct Config {
     pub routes: Vec<(IpNet, Option<IpAddr>)>,
     /// Prefixes that are ours entirely. Outgoing connections are spread over their addresses.
     pub sources: Vec<IpNet>,
+    /// Addresses that other instances serve too. Listeners accept connections at them, but they are
+    /// not announced or answered for on the link, and no connection is made from them.
+    pub service_addresses: Vec<IpNet>,
+    /// The senders that may wrap packets for a service address in IP. Replies go straight to clients.
+    pub balancers: Vec<IpNet>,
+    /// Who may connect, until [`Engine::set_firewall`](crate::Engine::set_firewall) changes it.
+    pub firewall: Firewall,
     /// The CPU of each engine. If empty, one engine runs on a CPU that no other engine has.
     pub cores: Vec<usize>,
     /// A CPU for the control thread. Without one it shares the CPUs that have no engine, and if
@@ -70,6 +78,9 @@ impl Config {
             gateways: Vec::new(),
             routes: Vec::new(),
             sources: Vec::new(),
+            service_addresses: Vec::new(),
+            balancers: Vec::new(),
+            firewall: Firewall::new(),
             cores: Vec::new(),
             control_core: None,
             spin: false,
@@ -125,7 +136,8 @@ impl Config {
     /// The prefixes that hold our addresses and no others.
     pub(crate) fn own_prefixes(&self) -> Vec<IpNet> {
         let hosts = self.addresses.iter().map(|net| IpNet::from(net.addr()));
-        hosts.chain(self.sources.iter().copied()).collect()
+        let prefixes = self.sources.iter().chain(&self.service_addresses);
+        hosts.chain(prefixes.copied()).collect()
     }
 
     pub(crate) fn interface(&self, mac: [u8; 6], mtu: u16) -> Result<ip::Config, ip::ConfigError> {
@@ -140,6 +152,8 @@ impl Config {
                 .map(|&(prefix, gateway)| ip::Route { prefix, gateway })
                 .collect(),
             sources: self.sources.clone(),
+            service_addresses: self.service_addresses.clone(),
+            balancers: self.balancers.clone(),
         };
         config.validate().map(|()| config)
     }

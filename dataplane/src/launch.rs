@@ -5,8 +5,10 @@ use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Instant;
 
 use enoline_control::{Arrangement, Control};
+use enoline_protocol::firewall::Sources;
 use enoline_protocol::ip;
 use enoline_protocol::steering::MAX_ENGINES;
 
@@ -112,6 +114,8 @@ pub(crate) struct Shared {
     /// Engines whose `main` has yet to return.
     pub working: AtomicUsize,
     pub failed: AtomicBool,
+    /// The firewall's counts, and the origin of their clock.
+    pub sources: (Arc<Sources>, Instant),
     placement: Placement,
 }
 
@@ -135,6 +139,7 @@ pub(crate) fn prepare(configs: &[Config]) -> Result<Vec<Seat>, Cause> {
         control: start_control(first, &placement.others)?,
         working: placement.engines.len().into(),
         failed: false.into(),
+        sources: (Arc::default(), Instant::now()),
         placement,
     });
     let mut seats = Vec::new();

@@ -26,6 +26,7 @@
 //! | Choose the device, addresses and cores | [`Config`] |
 //! | Set encryption and TCP for a listener or connection | [`Options`] |
 //! | Know who is at the other end | [`auth`] |
+//! | Choose who may connect, and how much | [`Firewall`] |
 //! | Write async code, as with tokio | [`runtime`], [`net`], [`io`], [`task`], [`time`], [`sync`] |
 //! | Serve HTTP with hyper or axum | `hyper` |
 //! | Read and write in the packets themselves, from your own loop | [`Engine`], [`run`] |
@@ -94,6 +95,7 @@ pub use {
     enoline_protocol::eno::{
         Awareness, Fallback, Mode as Encryption, PolicyError, Role, SessionId, Tep,
     },
+    enoline_protocol::firewall::Firewall,
     enoline_protocol::ip::IpNet,
     enoline_protocol::key_log::KeyLog,
     enoline_protocol::stack::{Error, Event, Info, Limits, Listener, Options, Session, Socket},

@@ -110,6 +110,8 @@ fn host(number: u8, v4: Ipv4Addr, v6: Ipv6Addr) -> (Backend, Control) {
         gateways: Vec::new(),
         routes: Vec::new(),
         sources: Vec::new(),
+        service_addresses: Vec::new(),
+        balancers: Vec::new(),
     };
     let control = Control::simulated(enoline_control::Config::default(), seed());
     let control = control.expect("the default settings are valid");

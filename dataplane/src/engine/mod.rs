@@ -72,17 +72,15 @@ impl Engine {
             crew: seat.ties.map(|ties| Box::new(Crew::new(ties, seat.kernel))),
             queue: seat.port.into_queue(),
         };
+        let (ip, (sources, epoch)) = (seat.interface, seat.shared.sources.clone());
+        let stack = Stack::new(ip, config.limits, lane, client, seed, Instant::ZERO);
+        let origin = std::time::Instant::now();
+        let mut stack = stack.sharing(sources, (origin - epoch).into());
+        stack.set_firewall(&config.firewall);
         Ok(Self {
-            stack: Stack::new(
-                seat.interface,
-                config.limits,
-                lane,
-                client,
-                seed,
-                Instant::ZERO,
-            ),
+            stack,
             pace,
-            origin: std::time::Instant::now(),
+            origin,
             active: (Instant::ZERO, 0),
             link_up,
             live_members: 0,

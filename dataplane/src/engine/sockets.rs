@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use enoline_protocol::firewall::Firewall;
 use enoline_protocol::stack::{Error, Event, Info, Listener, Options, Session, Socket};
 
 use super::Engine;
@@ -46,6 +47,12 @@ impl Engine {
     #[inline]
     pub fn unlisten(&mut self, listener: Listener) {
         self.stack.unlisten(listener);
+    }
+
+    /// Changes who may connect to this engine; call it on each. Open connections go on, even from a
+    /// prefix that is now denied, and count against the new limits.
+    pub fn set_firewall(&mut self, firewall: &Firewall) {
+        self.stack.set_firewall(firewall);
     }
 
     /// Begins to connect. [`Event::Connected`] follows, or [`Event::Closed`] if it fails.

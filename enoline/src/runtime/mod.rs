@@ -17,7 +17,7 @@ pub(crate) use self::home::{Action, Home};
 pub(crate) use self::host::{Backend, Direction, Host, on_stack};
 pub(crate) use self::network::{Connection, Network};
 pub(crate) use self::tasks::{Job, TaskId};
-use crate::{Config, Engine, StartError};
+use crate::{Config, Engine, Firewall, StartError};
 
 /// Starts an engine on each of the configured cores, runs `main` there as [`block_on`] does, and
 /// returns the results when all have ended. Each core gets a share of the incoming connections, so
@@ -41,6 +41,14 @@ pub fn run<T: Send>(
 /// If `main` panics, or if this thread is running an executor already.
 pub fn block_on<F: Future>(engine: Engine, main: F) -> F::Output {
     execute(Network::on_device(engine), main).0
+}
+
+/// Changes who may connect to the calling task's core, as [`Engine::set_firewall`] does.
+///
+/// # Panics
+/// On a thread with no executor.
+pub fn set_firewall(firewall: &Firewall) {
+    Core::with(|core| core.network.borrow_mut().set_firewall(firewall));
 }
 
 /// Shows the calling task's engine to `look`, for its [counters](Engine::counters) and the like.

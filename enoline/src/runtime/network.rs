@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::host::{Backend, Host, on_stack};
 use crate::testing::Wire;
-use crate::{Engine, Error, Listener, Options, Socket};
+use crate::{Engine, Error, Firewall, Listener, Options, Socket};
 
 /// How long an engine runs on after its last connection. A peer can take the last ACK or reset out
 /// of a virtio ring only while this process lives.
@@ -103,6 +103,10 @@ impl Network {
 
     pub fn listen(&mut self, port: u16, options: &Options) -> Result<Listener, Error> {
         self.hosts[0].listen(port, options)
+    }
+
+    pub fn set_firewall(&mut self, firewall: &Firewall) {
+        on_stack!(&mut self.hosts[0].backend, stack => stack.set_firewall(firewall));
     }
 
     pub fn unlisten(&mut self, listener: Listener) {

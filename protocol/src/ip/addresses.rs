@@ -23,7 +23,11 @@ struct Family {
     assigned: Vec<IpNet>,
     /// What outgoing connections are spread over.
     sources: Vec<Range>,
-    /// Both of those.
+    /// Both of those, which we answer for on the link.
+    linked: Vec<Range>,
+    /// What we share with other hosts, and so keep quiet about.
+    services: Vec<Range>,
+    /// All of them.
     owned: Vec<Range>,
     /// The broadcast addresses of the link's prefixes.
     broadcasts: Vec<u128>,
@@ -35,7 +39,7 @@ impl Addresses {
         for net in config.all_addresses() {
             let family = addresses.family_mut(&net);
             family.assigned.push(net);
-            family.owned.push(Range::between(net.addr(), net.addr()));
+            family.linked.push(Range::between(net.addr(), net.addr()));
             family
                 .broadcasts
                 .extend(reserved(&net).nth(1).map(Address::bits));
@@ -43,8 +47,15 @@ impl Addresses {
         for net in &config.sources {
             let ranges = source_ranges(config, net);
             let family = addresses.family_mut(net);
-            family.owned.extend(&ranges);
+            family.linked.extend(&ranges);
             family.sources.extend(ranges);
+        }
+        for net in &config.service_addresses {
+            let range = Range::between(net.network(), net.broadcast());
+            addresses.family_mut(net).services.push(range);
+        }
+        for family in [&mut addresses.v4, &mut addresses.v6] {
+            family.owned = [&family.services[..], &family.linked].concat();
         }
         addresses
     }
@@ -61,6 +72,19 @@ impl Addresses {
     pub fn owns(&self, address: Address) -> bool {
         let owned = &self.family(address).owned;
         owned.iter().any(|range| range.contains(address.bits()))
+    }
+
+    /// Whether we tell the link that `address` is here.
+    #[inline]
+    pub fn answers_for(&self, address: Address) -> bool {
+        let linked = &self.family(address).linked;
+        linked.iter().any(|range| range.contains(address.bits()))
+    }
+
+    #[inline]
+    pub fn is_service(&self, address: Address) -> bool {
+        let services = &self.family(address).services;
+        services.iter().any(|range| range.contains(address.bits()))
     }
 
     /// Whether another host can have `address` (RFC 1122 §3.2.1.3).
@@ -96,8 +120,8 @@ impl Addresses {
             [0x33, 0x33, 0, 0, 0, 1] => self.has_ipv6(),
             [0x33, 0x33, 0xff, a, b, c] => {
                 let ending = u128::from(u32::from_be_bytes([0, a, b, c]));
-                let mut owned = self.v6.owned.iter();
-                owned.any(|range| ending.wrapping_sub(range.first) & 0xff_ffff <= range.extra)
+                let mut linked = self.v6.linked.iter();
+                linked.any(|range| ending.wrapping_sub(range.first) & 0xff_ffff <= range.extra)
             }
             _ => false,
         }
@@ -152,8 +176,8 @@ impl Addresses {
 
     /// The solicited-node groups to report.
     pub fn groups(&self) -> Vec<Address> {
-        let owned = self.v6.owned.iter().flat_map(|range| range.iter());
-        let groups = owned.take(MAX_REPORTED_GROUPS).map(ipv6::solicited_node);
+        let linked = self.v6.linked.iter().flat_map(|range| range.iter());
+        let groups = linked.take(MAX_REPORTED_GROUPS).map(ipv6::solicited_node);
         let mut groups: Vec<_> = groups.collect();
         groups.sort_unstable();
         groups.dedup();

@@ -30,6 +30,11 @@ pub struct Config {
     /// Whole prefixes that we own, answer for, and spread outgoing connections over. Network,
     /// broadcast and gateway addresses are left out.
     pub sources: Vec<IpNet>,
+    /// Addresses that we share with other hosts. We accept connections at them, but neither answer
+    /// for them on the link nor connect from them.
+    pub service_addresses: Vec<IpNet>,
+    /// The senders that may wrap packets for a service address in IP.
+    pub balancers: Vec<IpNet>,
 }
 
 /// A static route.
@@ -93,6 +98,21 @@ pub enum ConfigError {
     /// Two source prefixes share addresses.
     #[error("source prefixes {0} and {1} overlap; keep the wider one")]
     OverlappingSources(IpNet, IpNet),
+    /// A service address is none that a host can have, or its prefix has host bits.
+    #[error(
+        "cannot use service address {0}: it is multicast, loopback or reserved, or its prefix \
+         takes in other hosts; give a host's address with no prefix length"
+    )]
+    BadService(IpNet),
+    /// A service address has another use on the link.
+    #[error(
+        "cannot use service address {0}: it is also an address, source or gateway, or names the \
+         link's network; give each instance an address of its own, and share another"
+    )]
+    ServiceOnLink(IpNet),
+    /// There are balancers, and nothing that they may send to.
+    #[error("balancers are listed but no service address is; add the one that they forward")]
+    BalancersWithoutService,
 }
 
 impl Config {
@@ -106,6 +126,8 @@ impl Config {
             gateways: Vec::new(),
             routes: Vec::new(),
             sources: Vec::new(),
+            service_addresses: Vec::new(),
+            balancers: Vec::new(),
         }
     }
 
@@ -117,7 +139,8 @@ impl Config {
             self.validate_host(address.addr())?;
         }
         self.validate_routes()?;
-        self.validate_sources()
+        self.validate_sources()?;
+        self.validate_services()
     }
 
     fn validate_link(&self) -> Result<(), ConfigError> {
@@ -140,6 +163,11 @@ impl Config {
         for (what, count, limit) in [
             ("addresses", self.addresses.len(), MAX_PREFIXES),
             ("source prefixes", self.sources.len(), MAX_PREFIXES),
+            (
+                "service addresses",
+                self.service_addresses.len(),
+                MAX_PREFIXES,
+            ),
             ("routes", self.routes.len(), MAX_ROUTES),
         ] {
             if count > limit {
@@ -199,18 +227,36 @@ impl Config {
             if !self.has_family(source.addr()) {
                 return Err(ConfigError::NoAddressInFamily(source));
             }
-            // Any prefix that holds a martian address also begins or ends with one.
-            let ends = [source.network(), source.broadcast()];
-            if ends
-                .iter()
-                .any(|&ip| is_martian(ip.into()) || is_mapped(ip))
-                || addresses::source_ranges(self, &source).is_empty()
-            {
+            if has_martian(&source) || addresses::source_ranges(self, &source).is_empty() {
                 return Err(ConfigError::BadSource(source));
             }
             let overlaps = |other: &&IpNet| other.contains(&source) || source.contains(*other);
             if let Some(&other) = self.sources[..index].iter().find(overlaps) {
                 return Err(ConfigError::OverlappingSources(other, source));
+            }
+        }
+        Ok(())
+    }
+
+    fn validate_services(&self) -> Result<(), ConfigError> {
+        let mut all = self.service_addresses.iter().chain(&self.balancers);
+        if let Some(&net) = all.find(|net| !self.has_family(net.addr())) {
+            return Err(ConfigError::NoAddressInFamily(net));
+        }
+        if self.service_addresses.is_empty() && !self.balancers.is_empty() {
+            return Err(ConfigError::BalancersWithoutService);
+        }
+        let reserved = self.addresses.iter().flat_map(addresses::reserved);
+        let others = reserved.chain(self.all_gateways()).map(Address::ip);
+        let hosts = self.all_addresses().map(|net| net.addr()).chain(others);
+        let taken: Vec<_> = hosts.map(IpNet::from).chain(self.sources.clone()).collect();
+        for &service in &self.service_addresses {
+            if has_martian(&service) || service != service.trunc() {
+                return Err(ConfigError::BadService(service));
+            }
+            let overlaps = |other: &IpNet| other.contains(&service) || service.contains(other);
+            if taken.iter().any(overlaps) {
+                return Err(ConfigError::ServiceOnLink(service));
             }
         }
         Ok(())
@@ -255,6 +301,13 @@ impl Config {
         let mut addresses = self.addresses.iter();
         addresses.any(|net| net.addr().is_ipv4() == ip.is_ipv4())
     }
+}
+
+/// Any prefix that holds a martian address also begins or ends with one.
+fn has_martian(net: &IpNet) -> bool {
+    let ends = [net.network(), net.broadcast()];
+    ends.iter()
+        .any(|&ip| is_martian(ip.into()) || is_mapped(ip))
 }
 
 fn is_mapped(ip: IpAddr) -> bool {

@@ -24,7 +24,7 @@ impl Interface {
         if message.sender_mac == self.mac {
             return Err(DropReason::BadSourceMac);
         }
-        if self.addresses.owns(sender) {
+        if self.addresses.answers_for(sender) {
             self.defend(now, sender);
             return Err(DropReason::AddressConflict);
         }
@@ -32,7 +32,7 @@ impl Interface {
         if !message.sender.is_unspecified() && !self.addresses.could_be_peer(sender) {
             return Err(DropReason::BadSourceAddress);
         }
-        let for_us = self.addresses.owns(message.target.into());
+        let for_us = self.addresses.answers_for(message.target.into());
         let asks = message.operation == Operation::Request;
         // RFC 826: any message updates a neighbour that we know, but only one for us adds one.
         let claim = Claim {
@@ -66,9 +66,9 @@ impl Interface {
         source: Address,
         message: ndp::Message,
     ) -> Result<(), DropReason> {
-        let about_us = self.addresses.owns(message.target);
+        let about_us = self.addresses.answers_for(message.target);
         match message.kind {
-            _ if self.addresses.owns(source) => return Err(DropReason::AddressConflict),
+            _ if self.addresses.answers_for(source) => return Err(DropReason::AddressConflict),
             Kind::Advertisement { .. } if about_us => return Err(DropReason::AddressConflict),
             Kind::Advertisement {
                 solicited,

@@ -19,6 +19,13 @@ impl Interface {
     ) -> Result<Outcome, DropReason> {
         let (header, bytes) = (&packet.header, packet.payload());
         match icmp::parse(header, bytes)? {
+            // A wrapper would bring the link's own messages in from outside, and an answer would go
+            // to the balancer.
+            Message::Discovery | Message::ListenerQuery | Message::EchoRequest
+                if origin.wrapped =>
+            {
+                return Err(DropReason::OtherIcmp);
+            }
             // RFC 6980 §5: fragments would slip past a switch's filters.
             Message::Discovery if origin.fragmented => {
                 return Err(DropReason::BadNeighbourDiscovery);
@@ -71,7 +78,7 @@ impl Interface {
         complaint: Complaint,
     ) {
         let despite_group = matches!(complaint, Complaint::Problem(p) if p.despite_multicast);
-        if (!origin.to_group || despite_group) && !may_be_error(packet) {
+        if (!origin.to_group || despite_group) && !origin.wrapped && !may_be_error(packet) {
             self.post_error(now, origin.mac, &packet.header, packet.bytes, complaint);
         }
     }

@@ -6,7 +6,8 @@ use crate::time::Span;
 pub const DEFAULT_MTU: u16 = 1500;
 /// The least MTU with IPv4 alone. IPv6 needs 1,280.
 pub const MIN_MTU_V4: u16 = 576;
-/// The most addresses, and the most source prefixes. Each received packet is compared with them.
+/// The most addresses, the most source prefixes and the most service addresses. Each received packet
+/// is compared with them.
 pub const MAX_PREFIXES: usize = 256;
 /// The most static routes. They are searched in order, once for each connection.
 pub const MAX_ROUTES: usize = 1024;

@@ -17,6 +17,7 @@ mod routes;
 mod send;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 
 pub use ipnet::IpNet;
 use rand::rngs::StdRng;
@@ -30,6 +31,7 @@ use self::neighbours::Neighbours;
 pub use self::neighbours::Path;
 use self::reassembly::Reassembly;
 use self::routes::Routes;
+use self::tunnel::Balancers;
 use crate::address::{Address, Flow};
 use crate::chunk::Chunk;
 use crate::counts::Counts;
@@ -48,6 +50,7 @@ pub struct Interface {
     vlan: Option<u16>,
     mtu: u16,
     addresses: Addresses,
+    balancers: Balancers,
     routes: Routes,
     neighbours: Neighbours,
     reassembly: Reassembly,
@@ -127,6 +130,7 @@ impl Interface {
             vlan: config.vlan,
             mtu: config.mtu.max(config.min_mtu()),
             addresses: Addresses::new(&config),
+            balancers: Balancers::new(&config),
             routes: Routes::new(&config),
             neighbours: Neighbours::new(config.all_gateways().collect(), &random.random()),
             reassembly: Reassembly::default(),
@@ -162,9 +166,14 @@ impl Interface {
         }
     }
 
-    /// Whether `address` is ours, assigned or in a source prefix.
+    /// Whether `address` is ours, assigned, in a source prefix or a service's.
     pub fn owns(&self, address: Address) -> bool {
         self.addresses.owns(address)
+    }
+
+    /// Whether `address` is ours alone, so that the replies to a connection from it come back here.
+    pub fn may_connect_from(&self, address: Address) -> bool {
+        self.addresses.answers_for(address)
     }
 
     /// The longest IP packet that the link carries.

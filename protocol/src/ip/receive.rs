@@ -14,7 +14,7 @@ use crate::wire::icmp::Complaint;
 use crate::wire::packet::{
     Fragment, Header, ICMP, ICMPV6, Packet, TCP, TCP_CHECKSUM_AT, TCP_HEADER_LEN, UDP,
 };
-use crate::wire::{ipv4, ipv6};
+use crate::wire::{ipv4, ipv6, tunnel};
 
 /// How a packet reached us.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +26,8 @@ pub(super) struct Origin {
     pub to_group: bool,
     /// It came in fragments, or with a fragment header.
     pub fragmented: bool,
+    /// It came inside a balancer's packet.
+    pub wrapped: bool,
     pub checksum: Checksum,
 }
 
@@ -37,6 +39,16 @@ pub(super) enum Outcome {
     Tcp(Header, Range<usize>),
     ReassembledTcp(Header, Vec<u8>),
     IcmpError(Flow, u32, IcmpError),
+}
+
+impl Outcome {
+    /// The same, with a segment's place counted from `len` bytes earlier.
+    pub fn behind(self, len: usize) -> Self {
+        match self {
+            Self::Tcp(header, at) => Self::Tcp(header, len + at.start..len + at.end),
+            outcome => outcome,
+        }
+    }
 }
 
 impl Interface {
@@ -69,6 +81,12 @@ impl Interface {
                 let (start, len) = (link_len + ipv6::HEADER_LEN, segment.len());
                 return Some(arrival(&header, trim(frame, start..start + len)));
             }
+            if self.balancers.any()
+                && let Some((header, segment)) =
+                    self.unwrap_plain_tcp(ethernet.ether_type, link_len, &frame)
+            {
+                return Some(arrival(&header, trim(frame, segment)));
+            }
         }
         self.receive_other(link, now, frame)
     }
@@ -84,7 +102,7 @@ impl Interface {
     }
 
     #[inline(always)]
-    fn check_segment(
+    pub(super) fn check_segment(
         &mut self,
         header: &Header,
         segment: &[u8],
@@ -150,6 +168,7 @@ impl Interface {
             mac: link.source,
             to_group: link.destination != self.mac,
             fragmented: false,
+            wrapped: false,
             checksum,
         };
         let packet = match link.ether_type {
@@ -161,12 +180,7 @@ impl Interface {
             _ => return Err(DropReason::OtherEtherType),
         };
         let link_len = frame.len() - rest.len();
-        Ok(match self.on_packet(now, origin, packet)? {
-            Outcome::Tcp(header, at) => {
-                Outcome::Tcp(header, link_len + at.start..link_len + at.end)
-            }
-            outcome => outcome,
-        })
+        Ok(self.on_packet(now, origin, packet)?.behind(link_len))
     }
 
     fn check_link(&self, link: &ethernet::Header) -> Result<(), DropReason> {
@@ -183,13 +197,13 @@ impl Interface {
         }
     }
 
-    fn on_packet(
+    pub(super) fn on_packet(
         &mut self,
         now: Instant,
         mut origin: Origin,
         mut packet: Packet<'_>,
     ) -> Result<Outcome, DropReason> {
-        origin.to_group |= self.check_addresses(&packet.header)?;
+        origin.to_group |= self.check_addresses(origin, &packet.header)?;
         if !packet.header.is_v4() {
             packet = ipv6::skip_extensions(packet).map_err(|refusal| {
                 if let Some(problem) = refusal.problem {
@@ -198,11 +212,20 @@ impl Interface {
                 refusal.reason
             })?;
         }
+        let inner_type = tunnel::inner_type(&packet.header);
+        match inner_type {
+            Some(_) if origin.wrapped => return Err(DropReason::NestedTunnel),
+            Some(_) => self.check_wrapper(&packet.header)?,
+            None => {}
+        }
         match packet.fragment {
             Some(_) if origin.fragmented => return Err(DropReason::BadFragment),
             Some(fragment) if fragment.is_atomic() => origin.fragmented = true,
             Some(fragment) => return self.on_fragment(now, origin, &packet, fragment),
             None => {}
+        }
+        if let Some(ether_type) = inner_type {
+            return self.on_wrapped(now, origin, &packet, ether_type);
         }
         match (packet.header.protocol, packet.header.is_v4()) {
             (TCP, _) if origin.to_group => Err(DropReason::NotUnicast),
@@ -222,7 +245,7 @@ impl Interface {
     }
 
     /// Checks that a packet is for us and from a possible peer, and says if it is for a group.
-    fn check_addresses(&self, header: &Header) -> Result<bool, DropReason> {
+    fn check_addresses(&self, origin: Origin, header: &Header) -> Result<bool, DropReason> {
         let to_group = self.addresses.is_our_group(header.destination);
         if !to_group && !self.addresses.owns(header.destination) {
             return Err(DropReason::OtherAddress);
@@ -232,8 +255,10 @@ impl Interface {
         let may_be_discovery = to_group
             && !header.is_v4()
             && header.protocol == ICMPV6
-            && (header.source.ip().is_unspecified() || self.addresses.owns(header.source));
-        if !may_be_discovery && !self.addresses.could_be_peer(header.source) {
+            && (header.source.ip().is_unspecified() || self.addresses.answers_for(header.source));
+        // `check_wrapper` judges the source of a wrapper.
+        let is_wrapper = !origin.wrapped && tunnel::inner_type(header).is_some();
+        if !may_be_discovery && !is_wrapper && !self.addresses.could_be_peer(header.source) {
             return Err(DropReason::BadSourceAddress);
         }
         Ok(to_group)
@@ -267,7 +292,10 @@ impl Interface {
             ipv6::parse(&whole)?
         };
         Ok(match self.on_packet(now, origin, packet)? {
-            Outcome::Tcp(header, at) => Outcome::ReassembledTcp(header, whole.split_off(at.start)),
+            Outcome::Tcp(header, at) => {
+                whole.truncate(at.end);
+                Outcome::ReassembledTcp(header, whole.split_off(at.start))
+            }
             outcome => outcome,
         })
     }

@@ -93,9 +93,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             .map(|local| local.ip())
             .filter(|ip| !ip.is_unspecified())
             .map(Address::from);
-        if fixed
-            .is_some_and(|address| !self.cx.ip.owns(address) || address.is_v4() != remote.is_v4())
-        {
+        if fixed.is_some_and(|address| {
+            !self.cx.ip.may_connect_from(address) || address.is_v4() != remote.is_v4()
+        }) {
             return Err(Error::BadAddress);
         }
         for _ in 0..if fixed.is_some() {

@@ -134,6 +134,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             return;
         };
         let flow = *connection.tcb.flow();
+        if std::mem::take(&mut connection.tcb.admitted) {
+            self.cx.gate.release(self.cx.now, flow.remote);
+        }
         if connection.tcb.state() == State::TimeWait {
             connection.tcb.acknowledge(&mut self.cx);
             self.time_wait

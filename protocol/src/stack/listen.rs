@@ -101,6 +101,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         };
         let (settings, waiting) = (Rc::clone(&port.settings), port.ready.len());
         let kind = header.flags & (Flags::SYN | Flags::ACK | Flags::RST);
+        if let Err(reason) = (self.cx.gate).screen(self.cx.now, flow.remote, kind == Flags::SYN) {
+            return self.count(reason);
+        }
         if kind == Flags::SYN && !header.has(Flags::FIN) {
             match self.room(&settings, waiting) {
                 Ok(()) => self.on_syn(hash, flow, header, &settings, initial),

@@ -3,6 +3,7 @@
 //! Each turn, the caller runs [`Stack::advance`], [`Stack::receive`] for each frame, the
 //! application's calls, and then [`Stack::flush`].
 
+mod admission;
 mod api;
 mod connect;
 mod connection;

@@ -3,9 +3,9 @@
 use crate::address::{Address, Flow};
 use crate::wire::icmp::{self, Message};
 use crate::wire::packet::{Header, ICMP, ICMPV6, Packet, TCP};
-use crate::wire::{ethernet, ipv4, ipv6};
+use crate::wire::{ethernet, ipv4, ipv6, tunnel};
 
-/// What a received frame concerns.
+/// What a received frame concerns. A balancer's wrapper counts as what it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Traffic {
     /// A segment of this flow, or an ICMP error that quotes one.
@@ -38,7 +38,7 @@ impl Traffic {
         {
             return Self::of_segment(&header, segment);
         }
-        Self::of_rare(link.ether_type, rest)
+        Self::of_other(link.ether_type, rest)
     }
 
     /// Sorts the payload of a TCP packet.
@@ -55,16 +55,27 @@ impl Traffic {
         })
     }
 
-    #[cold]
-    fn of_rare(ether_type: u16, bytes: &[u8]) -> Self {
-        if ether_type == ethernet::ARP {
-            return Self::Neighbours;
+    #[inline(never)]
+    fn of_other(ether_type: u16, bytes: &[u8]) -> Self {
+        match tunnel::parse_plain_tcp(ether_type, bytes) {
+            Some((_, header, segment)) => Self::of_segment(&header, segment),
+            None if ether_type == ethernet::ARP => Self::Neighbours,
+            None => Self::of_rare(ether_type, bytes, false),
         }
+    }
+
+    #[cold]
+    fn of_rare(ether_type: u16, bytes: &[u8], wrapped: bool) -> Self {
         let Ok(packet) = Packet::parse(ether_type, bytes) else {
             return Self::Other;
         };
         let header = &packet.header;
         let is_piece = packet.fragment.is_some_and(|piece| !piece.is_atomic());
+        match tunnel::inner_type(header).filter(|_| !wrapped) {
+            Some(_) if is_piece => return Self::TcpFragment(header.destination),
+            Some(inner) => return Self::of_rare(inner, packet.payload(), true),
+            None => {}
+        }
         match (header.protocol, header.is_v4()) {
             (TCP, _) | (ipv6::DESTINATION_OPTIONS, false) if is_piece => {
                 Self::TcpFragment(header.destination)
@@ -73,6 +84,7 @@ impl Traffic {
             (TCP, _) => Self::of_segment(header, packet.payload()),
             (ICMP, true) | (ICMPV6, false) => match icmp::parse(header, packet.payload()) {
                 Ok(Message::Error { flow, .. }) => Self::Flow(flow),
+                Ok(_) if wrapped => Self::Other,
                 Ok(Message::Discovery | Message::ListenerQuery) => Self::Neighbours,
                 Ok(Message::EchoRequest) => Self::Ping(header.destination),
                 Err(_) => Self::Other,

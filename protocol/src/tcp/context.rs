@@ -3,6 +3,7 @@
 use super::Counters;
 use crate::address::Flow;
 use crate::chunk::Chunk;
+use crate::firewall::Gate;
 use crate::ip::{Ecn, Interface, Path};
 use crate::link::{Buffer, Link};
 use crate::time::Instant;
@@ -20,6 +21,8 @@ pub struct Context<L: Link> {
     pub link: L,
     /// The layer below.
     pub ip: Interface,
+    /// Who may connect.
+    pub gate: Gate,
     /// What TCP has done.
     pub counters: Counters,
     /// Whether receive memory is at its limit.
@@ -37,6 +40,7 @@ impl<L: Link> Context<L> {
             pool_size: link.free_buffers(),
             link,
             ip,
+            gate: Gate::default(),
             counters: Counters::default(),
             memory_tight: false,
             bulk_budget: BULK_PER_TURN,

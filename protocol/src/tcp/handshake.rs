@@ -94,7 +94,7 @@ pub fn syn_ack<L: Link>(
 fn syn<L: Link>(cx: &Context<L>, flow: &Flow, options: &Options, origin: Origin) -> Header {
     Header {
         window: syn_window(options.receive_buffer),
-        mss: Some(mss_for(flow, cx.ip.mtu())),
+        mss: Some(mss_for(flow, cx.ip.receive_mtu(flow.local))),
         window_scale: Some(scale_for(options.receive_buffer)),
         sack_permitted: true,
         timestamps: Some(Timestamps {
@@ -127,6 +127,7 @@ impl<L: Link> Tcb<L> {
             active: true,
             unreachable: false,
             mark_eno: false,
+            admitted: false,
         }
     }
 
@@ -212,6 +213,14 @@ impl<L: Link> Tcb<L> {
     ) -> Verdict {
         if header.ack != self.send.next.wire() {
             return Verdict::Refuse(DropReason::BadAck);
+        }
+        // The peer has now shown that the address is its own, and has cost no key exchange yet.
+        if !self.active {
+            if let Err(reason) = cx.gate.admit(cx.now, self.flow.remote) {
+                self.discard();
+                return Verdict::Refuse(reason);
+            }
+            self.admitted = true;
         }
         self.establish(cx, header);
         Verdict::Established

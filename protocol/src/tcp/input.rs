@@ -23,7 +23,7 @@ pub enum Verdict {
     Syn,
     /// Count it and forget it.
     Drop(DropReason),
-    /// Count it and answer it with a reset; the connection goes on.
+    /// Count it and answer it with a reset. The connection goes on, unless it is over.
     Refuse(DropReason),
     /// It ends the connection.
     Fail(Failure),

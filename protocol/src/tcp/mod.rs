@@ -80,6 +80,8 @@ pub struct Tcb<L: Link> {
     unreachable: bool,
     /// Whether segments after the SYN carry the empty ENO option (RFC 8547 §4.6).
     pub mark_eno: bool,
+    /// Whether the [`Context::gate`] has admitted it, and has yet to be told of its end.
+    pub admitted: bool,
 }
 
 /// The extensions that both ends offered.

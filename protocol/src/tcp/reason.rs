@@ -39,6 +39,12 @@ pub enum DropReason {
     BacklogFull,
     /// The stack holds all the connections that it may.
     ConnectionLimit,
+    /// The firewall shuts its sender out.
+    Denied,
+    /// Its source has all the connections open that the firewall allows.
+    SourceOpenLimit,
+    /// Its source opens connections faster than the firewall allows.
+    SourceRateLimit,
     /// An ACK for a listener that carries no valid SYN cookie.
     BadCookie,
     /// A SYN that cannot be encrypted, for a listener that requires it.

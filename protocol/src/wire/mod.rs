@@ -16,6 +16,7 @@ mod reason;
 pub mod tcp;
 #[cfg(test)]
 mod tests;
+pub mod tunnel;
 
 pub use reason::DropReason;
 

@@ -42,6 +42,14 @@ pub enum DropReason {
     SourceRouted,
     /// It carries neither TCP nor ICMP.
     OtherProtocol,
+    /// It holds another IP packet, and its sender is not a listed balancer.
+    UnlistedBalancer,
+    /// A balancer wrapped it, but it is for none of our service addresses.
+    NotAServiceAddress,
+    /// It is wrapped in IP more than once.
+    NestedTunnel,
+    /// Its wrapper is marked for congestion, and it takes no marks itself (RFC 6040 §4.2).
+    TunnelCongestion,
     /// The TCP segment is shorter than a TCP header.
     ShortSegment,
     /// The TCP checksum is wrong.

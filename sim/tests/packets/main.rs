@@ -8,6 +8,7 @@ mod defences;
 mod driver;
 mod ecn;
 mod faults;
+mod firewall;
 mod host;
 mod limits;
 mod opening;

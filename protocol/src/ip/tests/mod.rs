@@ -7,6 +7,7 @@ mod icmp;
 mod neighbours;
 mod properties;
 mod segments;
+mod services;
 
 use std::net::IpAddr;
 

@@ -115,7 +115,7 @@ fn plausible_frame(f: Family, from: Address, random: &mut StdRng) -> Vec<u8> {
 }
 
 /// Changes a few bytes or the length, then mends the checksums that would hide the change.
-fn damage(frame: &mut Vec<u8>, random: &mut StdRng) {
+pub fn damage(frame: &mut Vec<u8>, random: &mut StdRng) {
     for _ in 0..random.random_range(1..4) {
         let at = random.random_range(0..=frame.len());
         match (random.random_range(0..8), frame.get_mut(at)) {
@@ -140,7 +140,7 @@ fn damage(frame: &mut Vec<u8>, random: &mut StdRng) {
     }
 }
 
-fn verdict(random: &mut StdRng) -> Checksum {
+pub fn verdict(random: &mut StdRng) -> Checksum {
     [
         Checksum::Unchecked,
         Checksum::Good,

@@ -1,0 +1,99 @@
+//! One engine's use of the firewall.
+
+use std::sync::Arc;
+
+use super::sources::Account;
+use super::{Firewall, Sources};
+use crate::address::Address;
+use crate::tcp::DropReason;
+use crate::time::{Instant, Span};
+
+/// Applies a [`Firewall`] to the connections that one engine accepts.
+pub struct Gate {
+    /// `None` if it would let everything through.
+    firewall: Option<Firewall>,
+    sources: Arc<Sources>,
+    /// What turns this engine's time into that of `sources`.
+    clock_offset: Span,
+}
+
+impl Gate {
+    /// An open gate that counts in `sources`, whose clock is `clock_offset` ahead of the engine's.
+    pub fn new(sources: Arc<Sources>, clock_offset: Span) -> Self {
+        Self {
+            firewall: None,
+            sources,
+            clock_offset,
+        }
+    }
+
+    /// Judges a segment for a listener, and charges nothing, since anyone can forge one. Only a SYN
+    /// is held to the limits here; a cookie meets them in [`admit`](Self::admit).
+    #[inline]
+    pub fn screen(&self, now: Instant, peer: Address, syn: bool) -> Result<(), DropReason> {
+        let Some(firewall) = &self.firewall else {
+            return Ok(());
+        };
+        if firewall.denies(peer) {
+            return Err(DropReason::Denied);
+        }
+        let (now, source) = (now + self.clock_offset, firewall.source(peer));
+        let check = |account: &mut Account| account.check(now, firewall);
+        let known = |source| self.sources.if_known(source, check);
+        source.filter(|_| syn).and_then(known).unwrap_or(Ok(()))
+    }
+
+    /// Judges a completed handshake. One that passes must be [`release`](Self::release)d.
+    #[inline]
+    pub fn admit(&self, now: Instant, peer: Address) -> Result<(), DropReason> {
+        let Some(firewall) = &self.firewall else {
+            return Ok(());
+        };
+        if firewall.denies(peer) {
+            return Err(DropReason::Denied);
+        }
+        let now = now + self.clock_offset;
+        firewall.source(peer).map_or(Ok(()), |source| {
+            (self.sources).update(now, source, |account| account.charge(now, firewall))
+        })
+    }
+
+    /// Notes the end of an admitted connection.
+    #[inline]
+    pub fn release(&self, now: Instant, peer: Address) {
+        if let Some(source) = self.counted_source(peer) {
+            (self.sources).update(now + self.clock_offset, source, Account::remove_open);
+        }
+    }
+
+    /// Changes the rules. `admitted` has the peer of each admitted connection, and is read only if
+    /// they must be counted afresh.
+    pub fn set(
+        &mut self,
+        now: Instant,
+        firewall: &Firewall,
+        admitted: impl Iterator<Item = Address>,
+    ) {
+        if !firewall.counts_like(&self.firewall.clone().unwrap_or_default()) {
+            for peer in admitted {
+                self.release(now, peer);
+                if let Some(source) = firewall.counted_source(peer) {
+                    (self.sources).update(now + self.clock_offset, source, Account::add_open);
+                }
+            }
+        }
+        self.firewall = (!firewall.is_open()).then(|| firewall.clone());
+    }
+
+    #[inline]
+    fn counted_source(&self, peer: Address) -> Option<u128> {
+        self.firewall.as_ref()?.counted_source(peer)
+    }
+}
+
+impl Default for Gate {
+    /// An open gate that shares its counts with no other.
+    fn default() -> Self {
+        Self::new(Arc::default(), Span::ZERO)
+    }
+}
