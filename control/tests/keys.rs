@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use enoline_control::{Arrangement, Client, Config, Control, Event, forbid_core_dumps};
 use enoline_crypto::{Cipher, Group, KeyPair, Secret};
+use enoline_protocol::auth::{Claim, Identity, Proof, Task};
 use enoline_protocol::eno::{Role, Tep};
 use enoline_protocol::tcpcrypt::{KeyService, Lineage, NewChain, Request, Shed};
 use enoline_protocol::time::{Instant, Span};
@@ -244,4 +245,58 @@ fn bad_settings_are_named_with_their_cure() {
 fn core_dumps_can_be_forbidden() {
     forbid_core_dumps().unwrap();
     assert_eq!(dumpable_behavior(), Ok(DumpableBehavior::NotDumpable));
+}
+
+fn signer() -> Identity {
+    Identity::from_seed(&[1; 32])
+}
+
+/// Submits the tasks together, and gives their results in the same order.
+fn prove_all(keys: &mut Client, tasks: impl Iterator<Item = Task>) -> Vec<Proof> {
+    let submit = |(token, task)| keys.prove(token, task, START).unwrap();
+    let count = (0..).zip(tasks).map(submit).count();
+    let mut proofs = Vec::new();
+    eventually(|| {
+        proofs.extend(keys.proved(START));
+        keys.poll(START);
+        proofs.len() == count
+    });
+    assert!(!keys.pace().has_work());
+    proofs.sort_by_key(|&(token, _)| token);
+    proofs.into_iter().map(|(_, proof)| proof).collect()
+}
+
+#[test]
+fn a_batch_costs_one_signature_and_one_check_in_each_arrangement() {
+    for arrangement in [THREAD, Arrangement::Engines] {
+        let control = Control::start(Config::default(), arrangement).unwrap();
+        let (mut keys, key) = (control.client(), signer().public_key());
+        let leaves = (0..10).map(|leaf| Task::Sign(signer(), [leaf; 32]));
+        let signatures = prove_all(&mut keys, leaves);
+        let check = |leaf: u8, signed: usize| match &signatures[signed] {
+            Proof::Signed(signature) => Task::Verify(Claim::new(key, [leaf; 32], signature)),
+            other => panic!("{other:?}"),
+        };
+        for _ in 0..2 {
+            let good = prove_all(&mut keys, (0..10).map(|leaf| check(leaf, leaf.into())));
+            assert!(good.iter().all(|p| matches!(p, Proof::Verified(true))));
+        }
+        let counts = [Event::BatchSigned, Event::SignatureVerified];
+        assert_eq!(counts.map(|event| control.counters().get(event)), [1, 1]);
+        for _ in 0..2 {
+            let bad = prove_all(&mut keys, [check(10, 0), check(0, 1)].into_iter());
+            assert!(bad.iter().all(|p| matches!(p, Proof::Verified(false))));
+        }
+    }
+}
+
+#[test]
+fn a_batch_waits_for_agreements_under_way_but_not_for_long() {
+    let (_control, mut keys) = simulated(|_| ());
+    let ours = keys.ephemeral(Group::X25519, START).unwrap();
+    keys.submit(request(0, &ours, ours.public()), START)
+        .unwrap();
+    keys.prove(1, Task::Sign(signer(), [0; 32]), START).unwrap();
+    assert!(keys.proved(START + Span::from_micros(499)).is_none());
+    assert!(keys.proved(START + Span::from_micros(500)).is_some());
 }

@@ -1,5 +1,6 @@
 //! TCP-ENO and tcpcrypt between whole stacks, through the socket calls.
 
+mod authentication;
 mod by_hand;
 mod conformance;
 mod floods;

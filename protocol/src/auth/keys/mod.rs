@@ -3,6 +3,8 @@
 mod identity;
 mod psk;
 mod sources;
+#[cfg(test)]
+mod tests;
 mod trust;
 
 use std::io;
