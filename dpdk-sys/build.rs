@@ -15,6 +15,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_eth_dev_(info_get|configure|adjust_nb_rx_tx_desc|start|stop)",
     "rte_eth_(allmulticast|promiscuous)_enable",
     "rte_eth_[rt]x_queue_setup",
+    "rte_eth_stats_get",
 ];
 
 fn main() -> ExitCode {

@@ -11,5 +11,7 @@ mod launch;
 pub use config::Config;
 pub use cpus::allowed as allowed_cpus;
 pub use engine::Engine;
+#[doc(hidden)]
+pub use engine::{Remote, Vitals};
 pub use error::StartError;
 pub use launch::{check_ports, lend, run, run_ports};

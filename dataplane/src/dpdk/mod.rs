@@ -24,6 +24,7 @@ mod pool;
 mod port;
 mod queue;
 mod sum;
+mod tap;
 mod train;
 
 pub use device::{BondMode, Device, InvalidDevice};
@@ -33,3 +34,4 @@ pub use error::{Error, ErrorKind};
 pub use mbuf::{Mbuf, SharedMbuf};
 pub use port::{Offloads, Port, PortConfig};
 pub use queue::{BURST, Burst, DropReason, Queue, QueueCounters};
+pub use tap::{Direction, Tap};

@@ -11,7 +11,9 @@ use enoline_protocol::{
     link::{Buffer, Checksum, Link},
 };
 
-use super::{Device, Mbuf, Port, SharedMbuf, mbuf::verdict, pool::Raw, train::Train};
+use super::{
+    Device, Direction, Mbuf, Port, SharedMbuf, Tap, mbuf::verdict, pool::Raw, train::Train,
+};
 
 /// The most frames received at once, and how many gather before they go to the driver.
 pub const BURST: usize = 32;
@@ -36,6 +38,9 @@ pub struct Queue {
     gathered: usize,
     /// Segments that wait to be merged, if the device cuts them up again.
     train: Option<Box<Train>>,
+    taps: Vec<Box<dyn Tap>>,
+    /// Whether there is no train and no tap, so that a frame that is sent needs one test.
+    is_direct: bool,
     counters: QueueCounters,
 }
 
@@ -88,6 +93,8 @@ impl Queue {
                 .abilities()
                 .merging
                 .map(|limits| Box::new(Train::new(limits))),
+            taps: Vec::new(),
+            is_direct: port.abilities().merging.is_none(),
             port,
             backlog: VecDeque::with_capacity(MAX_BACKLOG),
             gathered: 0,
@@ -132,6 +139,9 @@ impl Queue {
         }
         self.counters.received_frames += burst.len() as u64;
         self.counters.received_bytes += bytes as u64;
+        for tap in &mut self.taps {
+            (burst.iter()).for_each(|frame| tap.see(Direction::Inbound, frame.bytes()));
+        }
         burst
     }
 
@@ -156,8 +166,10 @@ impl Queue {
     }
 
     /// Does what a driver needs done at least ten times a second: a bond sends its LACP messages
-    /// only when it is asked to transmit.
+    /// only when it is asked to transmit. It also drops the taps that have closed.
     pub fn tick(&mut self) {
+        self.taps.retain(|tap| !tap.is_closed());
+        self.choose_path();
         if let (Some(pair), Device::Bond(..)) = (self.port.pair(), self.port.device()) {
             let _guard = pair.guard();
             // SAFETY: the port runs, and only this thread sends on the queue.
@@ -178,7 +190,14 @@ impl Queue {
                 .abilities()
                 .merging
                 .map(|limits| Box::new(Train::new(limits)));
+            self.choose_path();
         }
+    }
+
+    /// Shows `tap` every frame until it closes. Segments are shown before they are merged.
+    pub(crate) fn add_tap(&mut self, tap: Box<dyn Tap>) {
+        self.taps.push(tap);
+        self.choose_path();
     }
 
     /// A buffer of `len` stale bytes, for a frame that arrived on another queue. ACKs must get
@@ -259,7 +278,22 @@ impl Queue {
         }
     }
 
+    fn choose_path(&mut self) {
+        self.is_direct = self.train.is_none() && self.taps.is_empty();
+    }
+
     #[inline(never)]
+    fn detour(&mut self, frame: SharedMbuf) {
+        for tap in &mut self.taps {
+            tap.see(Direction::Outbound, frame.as_ref());
+        }
+        match self.train {
+            None => self.enqueue(frame.into_driver(), 1),
+            Some(_) => self.board(frame),
+        }
+    }
+
+    #[inline]
     fn board(&mut self, frame: SharedMbuf) {
         if self
             .train
@@ -380,9 +414,9 @@ impl Link for Queue {
 
     #[inline]
     fn transmit(&mut self, frame: SharedMbuf) {
-        match self.train {
-            None => self.enqueue(frame.into_driver(), 1),
-            Some(_) => self.board(frame),
+        match self.is_direct {
+            true => self.enqueue(frame.into_driver(), 1),
+            false => self.detour(frame),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The run-to-completion loop of one core.
 
 mod raw;
+mod remote;
 mod report;
 mod rest;
 mod sockets;
@@ -13,6 +14,7 @@ use enoline_control::{Client, Pace};
 use enoline_protocol::stack::Stack;
 use enoline_protocol::time::{Instant, Span};
 
+pub use self::remote::{Remote, Vitals};
 use crate::dpdk::Burst;
 use crate::error::Cause;
 use crate::lane::{Crew, Lane};
@@ -25,7 +27,7 @@ const SPIN: Span = Span::from_micros(500);
 const MAX_SLEEP: Span = Span::from_millis(1);
 /// How often an idle engine asks whether its link is up.
 const LINK_CHECK: Span = Span::from_millis(100);
-/// How often any engine tends its device, and looks for another's failure.
+/// How often any engine tends its device, and looks for errands and for another's failure.
 const TICK: Span = Span::from_millis(50);
 
 /// A TCP endpoint on one core and one queue of a port.
@@ -39,6 +41,10 @@ pub struct Engine {
     origin: std::time::Instant,
     /// When a frame last came or went, and how many had by then.
     active: (Instant, u64),
+    /// When the last turn began, if a frame came or went in it.
+    busy_since: Option<Instant>,
+    busy: Span,
+    errands: remote::Errands,
     link_up: bool,
     live_members: u32,
     link_check_at: Instant,
@@ -82,6 +88,9 @@ impl Engine {
             pace,
             origin,
             active: (Instant::ZERO, 0),
+            busy_since: None,
+            busy: Span::ZERO,
+            errands: Default::default(),
             link_up,
             live_members: 0,
             link_check_at: Instant::ZERO,
@@ -113,6 +122,9 @@ impl Engine {
     #[inline]
     fn turn(&mut self) -> Instant {
         let now = Instant::ZERO + self.origin.elapsed().into();
+        if let Some(since) = self.busy_since.take() {
+            self.busy = self.busy + (now - since);
+        }
         self.stack.advance(now);
         self.stack.flush();
         let lane = self.stack.link_mut();
@@ -132,6 +144,7 @@ impl Engine {
         let frames = self.stack.link().activity();
         if frames != self.active.1 {
             self.active = (now, frames);
+            self.busy_since = Some(now);
         } else if now >= self.link_check_at {
             self.check_link(now);
         }
@@ -182,6 +195,7 @@ impl Engine {
     fn tick(&mut self, now: Instant) {
         self.tick_at = now + TICK;
         self.stack.link_mut().queue.tick();
+        self.run_errand(now);
         if self.shared.failed.load(SeqCst) && !std::thread::panicking() {
             std::panic::resume_unwind(Box::new(Stopped));
         }

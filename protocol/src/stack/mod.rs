@@ -17,6 +17,7 @@ mod listen;
 mod options;
 mod pressure;
 mod sockets;
+mod survey;
 mod table;
 mod time_wait;
 
@@ -27,6 +28,7 @@ pub use api::{Error, Event, Info, Listener, Session, Socket};
 pub use options::Options;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+pub use survey::Survey;
 
 use self::cookie::Cookies;
 use self::half_open::HalfOpen;

@@ -1,6 +1,7 @@
 //! Where connections live, and how a flow or a handle finds one.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use hashbrown::HashTable;
 use zeroize::Zeroize;
@@ -174,6 +175,13 @@ impl<L: Link> Table<L> {
         (0..)
             .zip(&self.slots)
             .filter_map(|(index, slot)| Some((index, slot.connection.as_ref()?)))
+    }
+
+    /// The connections in these `slots`, or `None` if the table ends before them.
+    pub fn among(&self, slots: Range<usize>) -> Option<impl Iterator<Item = &Connection<L>>> {
+        let rest = self.slots.get(slots.start..).filter(|s| !s.is_empty())?;
+        let slots = rest.iter().take(slots.len());
+        Some(slots.filter_map(|slot| slot.connection.as_ref()))
     }
 
     /// Adds a slot to the back of `queue`, unless it is in it.

@@ -41,7 +41,8 @@ use receive::Receiver;
 use sender::Sender;
 
 /// The states of RFC 9293 §3.3.2. Listeners and lingering in TIME-WAIT belong to the stack.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the RFC's own names")]
 pub enum State {

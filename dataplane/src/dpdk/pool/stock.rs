@@ -50,6 +50,11 @@ impl Stock {
         self.len.load(Ordering::Acquire)
     }
 
+    /// How many there are in all.
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     /// Whether every buffer is back.
     pub fn is_full(&self) -> bool {
         self.len() == self.capacity

@@ -11,6 +11,7 @@ mod interrupts;
 mod nic;
 mod plan;
 mod socket;
+mod usage;
 mod virtio;
 
 use std::{mem::ManuallyDrop, sync::Arc};
