@@ -118,7 +118,9 @@ impl FromStr for Device {
     type Err = InvalidDevice;
 
     fn from_str(spec: &str) -> Result<Self, InvalidDevice> {
-        let device = match spec.split_once(':') {
+        let (kind, rest) = spec.split_once(':').unzip();
+        let kind = kind.map(str::to_ascii_lowercase);
+        let device = match kind.as_deref().zip(rest) {
             Some(("af_packet", name)) => Self::AfPacket(name.into()),
             Some(("vhost", path)) => Self::Vhost(path.into()),
             Some(("virtio-user", path)) => Self::VirtioUser(path.into()),

@@ -1,7 +1,22 @@
 //! Messages for people. They go to stderr, since stdout carries the command's data.
 
-use std::fmt;
 use std::io::{self, Write};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use anyhow::Context;
+
+/// Lines that may wait for stderr after [`detach`]. Further ones are dropped, and counted.
+const QUEUE_LINES: usize = 1 << 15;
+/// How long [`flush`] waits for a reader that has stalled.
+const LAST_WRITE: Duration = Duration::from_secs(2);
+
+static QUEUE: OnceLock<SyncSender<String>> = OnceLock::new();
+static WAITING: AtomicUsize = AtomicUsize::new(0);
+static DROPPED: AtomicUsize = AtomicUsize::new(0);
 
 /// Prints a line on stderr. Unlike `eprintln!`, it survives a closed stderr.
 macro_rules! note {
@@ -13,7 +28,49 @@ pub(crate) use note;
 
 /// Makes one write, so that the lines of processes that share a terminal do not mix.
 pub fn write_line(line: fmt::Arguments<'_>) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+    let line = format!("{line}\n");
+    let Some(queue) = QUEUE.get() else {
+        return write(&line);
+    };
+    WAITING.fetch_add(1, SeqCst);
+    if queue.try_send(line).is_err() {
+        DROPPED.fetch_add(1, SeqCst);
+        WAITING.fetch_sub(1, SeqCst);
+    }
+}
+
+/// From now on another thread writes the lines, so that a stalled stderr holds up nobody.
+pub fn detach() -> anyhow::Result<()> {
+    let (queue, lines) = mpsc::sync_channel(QUEUE_LINES);
+    let builder = thread::Builder::new().name("stderr".into());
+    let started = builder.spawn(move || write_all(&lines));
+    started.context("cannot start a thread for messages")?;
+    QUEUE.get_or_init(|| queue);
+    Ok(())
+}
+
+/// Waits a while for the lines to be written.
+pub fn flush() {
+    let started = Instant::now();
+    while WAITING.load(SeqCst) > 0 && started.elapsed() < LAST_WRITE {
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
+fn write_all(lines: &Receiver<String>) {
+    for line in lines {
+        write(&line);
+        if let dropped @ 1.. = DROPPED.swap(0, SeqCst) {
+            write(&format!(
+                "warning: {dropped} messages were lost, since stderr was not read\n"
+            ));
+        }
+        WAITING.fetch_sub(1, SeqCst);
+    }
+}
+
+fn write(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
 }
 
 /// Escapes control characters, which a path or an argument may hold.

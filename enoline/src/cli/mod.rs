@@ -1,6 +1,7 @@
 //! The command line: its subcommands, and how their outcomes become messages and exit statuses.
 
 mod bench;
+mod config;
 mod connect;
 mod console;
 mod demo;
@@ -12,6 +13,8 @@ mod pktgen;
 mod proxy;
 mod relay;
 mod serve;
+mod serving;
+mod settings;
 mod signals;
 mod tunnel;
 
@@ -46,6 +49,10 @@ enum Command {
     Proxy(proxy::Args),
     /// Carry ordinary programs' connections out through the port, encrypted where the peer can
     Tunnel(tunnel::Args),
+    /// Run any mix of ports, proxies, tunnels and services from a TOML file
+    Run(config::RunArgs),
+    /// Print an example of that file, or check one
+    Config(config::Args),
     /// Measure throughput, latency, connection rate or memory
     Bench(bench::Args),
     /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
@@ -56,13 +63,21 @@ enum Command {
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        signals::install()?;
+        // Servers catch signals themselves, and one that waits for its file should die of them.
+        if !matches!(
+            self,
+            Self::Serve(_) | Self::Proxy(_) | Self::Tunnel(_) | Self::Run(_) | Self::Config(_)
+        ) {
+            signals::install()?;
+        }
         match self {
             Self::Demo(args) => demo::run(&args),
             Self::Serve(args) => serve::run(&args),
             Self::Connect(args) => connect::run(&args),
             Self::Proxy(args) => proxy::run(&args),
             Self::Tunnel(args) => tunnel::run(&args),
+            Self::Run(args) => config::serve(&args),
+            Self::Config(args) => config::run(&args),
             Self::Bench(args) => bench::run(&args),
             Self::Doctor(args) => doctor::run(&args),
             Self::Pktgen(args) => pktgen::run(&args),
@@ -72,11 +87,13 @@ impl Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    match Cli::try_parse().map(|cli| cli.command.run()) {
+    let status = match Cli::try_parse().map(|cli| cli.command.run()) {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => fail(&error),
         Err(error) => refuse(&error),
-    }
+    };
+    console::flush();
+    status
 }
 
 fn fail(error: &anyhow::Error) -> ExitCode {

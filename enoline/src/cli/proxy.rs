@@ -4,23 +4,34 @@ use std::time::Duration;
 
 use super::flags::values::{self, Parsed};
 use super::flags::{ConnectionFlags, PortFlags};
-use super::relay::{
-    self, Address, Balance, Entrance, Pool, PoolSettings, RelayFlags, Route, Service, Version,
-};
+use super::relay::{Address, Balance, PoolSettings, RelayFlags, Version};
+use super::serving;
+use super::settings::{Duty, ProcessFlags, Settings};
 
 /// The arguments of `enoline proxy`.
 #[derive(clap::Args)]
 pub struct Args {
+    #[command(flatten)]
+    proxy: ProxyFlags,
+    #[command(flatten)]
+    port: PortFlags,
+    #[command(flatten)]
+    process: ProcessFlags,
+}
+
+/// A proxy, which is a `[[proxy]]` in a file.
+#[derive(Clone, clap::Args)]
+pub struct ProxyFlags {
     /// The TCP port to listen on
     #[arg(long, value_name = "PORT", value_parser = values::port)]
-    listen: u16,
+    pub listen: u16,
     /// A backend: IP:PORT or NAME:PORT through the kernel, unix:PATH, or dpdk:IP:PORT through our
     /// own port (repeats)
     #[arg(long, value_name = "BACKEND", required = true)]
     to: Vec<Address>,
     /// How to choose a backend: round-robin, least-connections or source-hash
     #[arg(long, value_name = "METHOD", default_value = "round-robin", value_parser = balance)]
-    balance: Balance,
+    pub balance: Balance,
     /// How many other backends to try when one cannot be connected to
     #[arg(long, value_name = "COUNT", default_value_t = 3)]
     retries: u8,
@@ -32,39 +43,30 @@ pub struct Args {
     max_backend_connections: Option<u32>,
     /// Tell backends the client's address, and in v2 the session ID and cipher: v1 or v2
     #[arg(long, value_name = "VERSION", value_parser = version)]
-    proxy_protocol: Option<Version>,
+    pub proxy_protocol: Option<Version>,
     #[command(flatten)]
-    relay: RelayFlags,
+    pub relay: RelayFlags,
     #[command(flatten)]
-    port: PortFlags,
-    #[command(flatten)]
-    connection: ConnectionFlags,
+    pub connection: ConnectionFlags,
 }
 
 /// Relays on every core until a signal comes.
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let configs = args.port.configs()?;
-    let pool = Pool::start(PoolSettings {
-        addresses: args.to.clone(),
-        balance: args.balance,
-        retries: args.retries,
-        check_interval: args.health_interval,
-        connections: args.max_backend_connections.unwrap_or(u32::MAX) as usize,
-    })?;
-    let service = Service {
-        title: format!(
-            "proxy, {}, encryption {}",
-            args.balance, args.connection.encryption
-        ),
-        entrance: Entrance::Port(args.listen),
-        route: Route::Pool(pool),
-        options: args.connection.options(relay::KEEP_ALIVE),
-        header: args.proxy_protocol,
-        limits: args.relay.limits(),
-        open: Default::default(),
-        log: args.relay.log()?,
-    };
-    relay::run(&configs, vec![service])
+    let (ports, duty) = (args.port.configs()?, Duty::Proxy(args.proxy.clone()));
+    serving::run(Settings::of_command(&args.process, ports, duty)?, None)
+}
+
+impl ProxyFlags {
+    /// Its backends.
+    pub fn pool(&self) -> PoolSettings {
+        PoolSettings {
+            addresses: self.to.clone(),
+            balance: self.balance,
+            retries: self.retries,
+            check_interval: self.health_interval,
+            connections: self.max_backend_connections.unwrap_or(u32::MAX) as usize,
+        }
+    }
 }
 
 fn balance(text: &str) -> Parsed<Balance> {

@@ -1,14 +1,17 @@
-//! Turns the signals that end a process into a flag, so that commands can clean up first.
+//! Turns the signals that end a process into a flag, so that commands can clean up first, or
+//! into requests to a server.
 
-use std::fs;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
+use std::{fs, thread};
 
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGPIPE, SIGTERM};
+use signal_hook::iterator::Signals;
 
 static RECEIVED: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
+static HELD: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// The error of a command that a signal cut short. The process ends by it, with no message.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -47,6 +50,43 @@ pub fn received() -> Option<Signal> {
 #[inline]
 pub fn check() -> Result<(), Signal> {
     received().map_or(Ok(()), Err)
+}
+
+/// What a signal asks of a server.
+#[derive(Clone, Copy, Debug)]
+pub enum Request {
+    /// Read the settings again.
+    Reload,
+    /// Let connections end, and then stop.
+    Drain,
+    /// Stop now.
+    Stop,
+}
+
+/// Keeps SIGHUP from ending the process before [`forward`], which then passes it on.
+pub fn hold_hangup() -> anyhow::Result<()> {
+    let held = signal_hook::flag::register(SIGHUP, HELD.clone());
+    held.map(drop).context("cannot catch signals")
+}
+
+/// In place of [`install`], starts a thread that gives each request to `take`.
+pub fn forward(reloads: bool, take: impl Fn(Request) + Send + 'static) -> anyhow::Result<()> {
+    let hangup = (reloads || !is_ignored(SIGHUP)).then_some(SIGHUP);
+    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup));
+    let mut signals = signals.context("cannot catch signals")?;
+    if HELD.load(Ordering::SeqCst) {
+        take(Request::Reload);
+    }
+    let request = move |signal| match signal {
+        SIGHUP if reloads => Request::Reload,
+        SIGTERM => Request::Drain,
+        _ => Request::Stop,
+    };
+    let builder = thread::Builder::new().name("signals".into());
+    let started = builder.spawn(move || signals.forever().map(request).for_each(take));
+    started
+        .map(drop)
+        .context("cannot start a thread for signals")
 }
 
 fn is_ignored(signal: i32) -> bool {

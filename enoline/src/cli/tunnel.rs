@@ -1,23 +1,33 @@
 //! `enoline tunnel`: carries ordinary programs' connections out through our stack.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use anyhow::{Context, ensure};
-use enoline::IpNet;
-use rustix::io::Errno;
+use anyhow::ensure;
+use enoline::{Config, IpNet};
 
-use super::console::note;
 use super::flags::values::{self, Parsed};
 use super::flags::{ConnectionFlags, PortFlags};
-use super::relay::{self, Entrance, RelayFlags, Route, Service};
+use super::relay::{RelayFlags, Route};
+use super::serving;
+use super::settings::{Duty, ProcessFlags, Settings};
 
 /// The arguments of `enoline tunnel`.
 #[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    tunnel: TunnelFlags,
+    #[command(flatten)]
+    port: PortFlags,
+    #[command(flatten)]
+    process: ProcessFlags,
+}
+
+/// A tunnel, which is a `[[tunnel]]` in a file.
+#[derive(Clone, clap::Args)]
 #[command(group = clap::ArgGroup::new("mode").required(true).multiple(true))]
 #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
-pub struct Args {
+pub struct TunnelFlags {
     /// Forward this local port to the matching --to; a bare port is on loopback (repeats)
     #[arg(long, value_name = "[IP:]PORT", value_parser = place, group = "mode", requires = "to")]
     from: Vec<Place>,
@@ -32,83 +42,91 @@ pub struct Args {
     #[arg(num_args = 0..=1, default_missing_value = "8547")]
     transparent: Option<Place>,
     #[command(flatten)]
-    relay: RelayFlags,
+    pub relay: RelayFlags,
     #[command(flatten)]
-    port: PortFlags,
-    #[command(flatten)]
-    connection: ConnectionFlags,
+    pub connection: ConnectionFlags,
 }
 
 /// Where the kernel listens for us. With no address, that is the loopback of both families.
 #[derive(Clone, Copy, Debug)]
-struct Place {
+pub struct Place {
     ip: Option<IpAddr>,
     port: u16,
 }
 
 /// Relays on every core until a signal comes.
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    ensure!(
-        args.from.len() == args.to.len(),
-        "cannot pair {} --from with {} --to; give one --to for each",
-        args.from.len(),
-        args.to.len()
-    );
-    let config = args.port.config()?;
-    let hosts = config.addresses.iter().map(|net| IpNet::from(net.addr()));
-    let own = hosts.chain(config.sources.iter().copied()).collect();
-    let forwards = args.from.iter().zip(&args.to);
-    let routes = forwards
-        .map(|(&place, &peer)| (place, Route::Fixed(peer), format!("tunnel to {peer}")))
-        .chain(
-            args.socks5
-                .map(|place| (place, Route::Socks5, "SOCKS5".into())),
-        )
-        .chain(
-            (args.transparent).map(|place| (place, Route::Original { own }, "transparent".into())),
-        );
-
-    let (log, open, mut services) = (args.relay.log()?, Arc::default(), Vec::new());
-    for (place, route, title) in routes {
-        services.extend(listen(place)?.into_iter().map(|listener| Service {
-            title: format!("{title}, encryption {}", args.connection.encryption),
-            entrance: Entrance::Kernel(listener),
-            route: route.clone(),
-            options: args.connection.options(relay::KEEP_ALIVE),
-            header: None,
-            limits: args.relay.limits(),
-            open: Arc::clone(&open),
-            log: log.clone(),
-        }));
-    }
-    relay::run(&[config], services)
+    let (ports, duty) = (vec![args.port.config()?], Duty::Tunnel(args.tunnel.clone()));
+    serving::run(Settings::of_command(&args.process, ports, duty)?, None)
 }
 
-fn listen(Place { ip, port }: Place) -> anyhow::Result<Vec<TcpListener>> {
-    let failed = |ip| {
-        format!(
-            "cannot listen on {}; choose another",
-            SocketAddr::new(ip, port)
-        )
-    };
-    let first = ip.unwrap_or(Ipv4Addr::LOCALHOST.into());
-    let mut listeners = vec![relay::listen((first, port).into()).with_context(|| failed(first))?];
-    if !first.is_loopback() {
-        note!("warning: whoever can reach {first} can use the tunnel, in plain TCP");
+impl TunnelFlags {
+    /// Checks what the flags' parser cannot.
+    pub fn check(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.from.len() == self.to.len(),
+            "cannot pair {} --from with {} --to; give one --to for each",
+            self.from.len(),
+            self.to.len()
+        );
+        Ok(())
     }
-    if ip.is_none() {
-        let second = IpAddr::from(Ipv6Addr::LOCALHOST);
-        match relay::listen((second, port).into()) {
-            // A host may have no IPv6.
-            Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {}
-            Err(error) if Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT) => {}
-            listener => listeners.push(listener.with_context(|| failed(second))?),
+
+    /// Where it listens.
+    pub fn places(&self) -> impl Iterator<Item = Place> {
+        let forwards = self.from.iter().copied();
+        forwards.chain(self.socks5).chain(self.transparent)
+    }
+
+    /// Each place, where its connections go through `port`, and that in words.
+    pub fn routes(&self, port: &Config) -> Vec<(Place, Route, String)> {
+        let hosts = port.addresses.iter().map(|net| IpNet::from(net.addr()));
+        let own = hosts.chain(port.sources.iter().copied()).collect();
+        let forward = |(&place, &peer)| (place, Route::Fixed(peer), format!("tunnel to {peer}"));
+        let socks5 = |place| (place, Route::Socks5, "SOCKS5".into());
+        let transparent = |place| (place, Route::Original { own }, "transparent".into());
+        (self.from.iter().zip(&self.to).map(forward))
+            .chain(self.socks5.map(socks5))
+            .chain(self.transparent.map(transparent))
+            .collect()
+    }
+}
+
+impl Place {
+    /// The addresses that it stands for. A host may lack all but the first.
+    pub fn addresses(self) -> impl Iterator<Item = SocketAddr> {
+        let first = self.ip.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let second = self.ip.is_none().then_some(Ipv6Addr::LOCALHOST.into());
+        let ips = std::iter::once(first).chain(second);
+        ips.map(move |ip| SocketAddr::new(ip, self.port))
+    }
+
+    /// Whether it stands for `address`.
+    pub fn has(self, address: SocketAddr) -> bool {
+        self.addresses().any(|own| own == address)
+    }
+
+    /// Whether the kernel would refuse to listen at both.
+    pub fn overlaps(self, other: Self) -> bool {
+        let clash = |a: IpAddr, b: IpAddr| {
+            a.is_ipv4() == b.is_ipv4() && (a == b || a.is_unspecified() || b.is_unspecified())
+        };
+        self.port == other.port
+            && (self.addresses()).any(|a| other.addresses().any(|b| clash(a.ip(), b.ip())))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.ip {
+            Some(ip) => write!(f, "{}", SocketAddr::new(ip, self.port)),
+            None => write!(f, "{}", self.port),
         }
     }
-    Ok(listeners)
 }
 
 fn place(text: &str) -> Parsed<Place> {
+    let text = &text.to_ascii_lowercase();
     let bare = values::port(text.strip_prefix("localhost:").unwrap_or(text));
     let (ip, port) = match (bare, values::peer(text)) {
         (Ok(port), _) => (None, port),

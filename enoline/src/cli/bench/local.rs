@@ -22,8 +22,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
 use super::{Args, progress};
-use crate::cli::serve::{echo::Echo, server};
-use crate::cli::{launch, signals};
+use crate::cli::{launch, serving, signals};
 
 /// Stands in for the device until the link has a path.
 pub const DEVICE: &str = "vhost:link";
@@ -173,7 +172,7 @@ fn serve(mut config: Config, plan: &Plan, link: &Path) -> anyhow::Result<()> {
         .map(|prefix| (prefix, Some(client.addr())))
         .into();
     launch::on_this_thread(&config, |engine| {
-        engine.listen(SERVER.port(), &plan.options)?;
+        let listener = engine.listen(SERVER.port(), &plan.options)?;
         // A write fails if the first process has gone, and then the signal is on its way.
         let _ = writeln!(io::stdout());
         let mut streamed = 0;
@@ -182,7 +181,7 @@ fn serve(mut config: Config, plan: &Plan, link: &Path) -> anyhow::Result<()> {
                 let stopped = || signals::received().is_some();
                 streamed = load::server::source(engine, plan.size, stopped);
             }
-            _ => server::run(engine, Echo::default()),
+            _ => serving::echo(engine, listener)?,
         }
         let summary = Summary {
             streamed,

@@ -5,4 +5,4 @@ mod port;
 pub mod values;
 
 pub use connection::ConnectionFlags;
-pub use port::{EngineFlags, PortFlags};
+pub use port::{EngineFlags, HostFlags, PortFlags};

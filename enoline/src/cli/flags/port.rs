@@ -115,7 +115,9 @@ impl PortFlags {
 }
 
 fn bond_mode(text: &str) -> Result<BondMode, &'static str> {
-    text.parse().map_err(|_| "use active-backup or lacp")
+    text.to_ascii_lowercase()
+        .parse()
+        .map_err(|_| "use active-backup or lacp")
 }
 
 /// Work that a device can do.
@@ -135,9 +137,6 @@ pub struct EngineFlags {
     /// The CPUs to run engines on, such as 2-5,7 [default: one that is free]
     #[arg(long, value_name = "LIST")]
     pub cores: Option<Cores>,
-    /// A CPU for the control thread, which makes keys
-    #[arg(long, value_name = "CPU", value_parser = values::cpu)]
-    pub control_core: Option<usize>,
     /// Keep polling when idle, instead of taking short sleeps
     #[arg(long)]
     pub spin: bool,
@@ -153,6 +152,18 @@ pub struct EngineFlags {
     /// Do this work in software, whatever the device offers
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     pub no_offload: Vec<Offload>,
+    /// What all of a process's ports share.
+    #[command(flatten)]
+    pub host: HostFlags,
+}
+
+/// What all of a process's engines share. Only a restart changes it.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Engine")]
+pub struct HostFlags {
+    /// A CPU for the control thread, which makes keys
+    #[arg(long, value_name = "CPU", value_parser = values::cpu)]
+    pub control_core: Option<usize>,
     /// How long an ephemeral key may be reused while the pool of keys is empty; 0 for never
     /// [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
@@ -169,7 +180,7 @@ impl EngineFlags {
     /// Puts these flags into `config`.
     pub fn apply(&self, config: &mut Config) {
         config.cores = self.cores.clone().map_or(Vec::new(), |cores| cores.0);
-        config.control_core = self.control_core;
+        config.control_core = self.host.control_core;
         config.spin = self.spin;
         config.mtu = self.mtu.or(config.mtu);
         config.buffers = self.buffers.or(config.buffers);
@@ -183,8 +194,8 @@ impl EngineFlags {
         ] {
             *on = (*on || self.offload.contains(&offload)) && !self.no_offload.contains(&offload);
         }
-        config.key_reuse = self.key_reuse.unwrap_or(config.key_reuse);
-        config.eal = self.eal.clone().unwrap_or_default();
-        config.verbose = self.verbose;
+        config.key_reuse = self.host.key_reuse.unwrap_or(config.key_reuse);
+        config.eal = self.host.eal.clone().unwrap_or_default();
+        config.verbose = self.host.verbose;
     }
 }

@@ -1,5 +1,6 @@
 //! Parsers for the flags' values. Each error says what to write instead.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
@@ -36,6 +37,17 @@ impl FromStr for Cores {
     }
 }
 
+impl fmt::Display for Cores {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let range = |run: &[usize]| match run {
+            [first, .., last] => format!("{first}-{last}"),
+            _ => run[0].to_string(),
+        };
+        let ranges: Vec<_> = self.0.chunk_by(|a, b| a + 1 == *b).map(range).collect();
+        f.write_str(&ranges.join(","))
+    }
+}
+
 /// A static route: `PREFIX` or `PREFIX=GATEWAY`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -50,11 +62,19 @@ impl FromStr for Route {
 
     fn from_str(text: &str) -> Parsed<Self> {
         let (destination, gateway) = match text.split_once('=') {
-            Some((destination, gateway)) => (destination, Some(ip(gateway)?)),
+            Some((destination, gateway)) => (destination.trim(), Some(ip(gateway.trim())?)),
             None => (text, None),
         };
         let prefix = prefix(destination)?;
         Ok(Self { prefix, gateway })
+    }
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.prefix)?;
+        self.gateway
+            .map_or(Ok(()), |gateway| write!(f, "={gateway}"))
     }
 }
 
@@ -74,9 +94,15 @@ impl FromStr for PeerMode {
         let parts = text.split_once('=');
         let (peers, mode) = parts.ok_or("give a prefix and a mode, such as 10.0.0.0/8=require")?;
         Ok(Self {
-            prefix: prefix(peers)?,
-            mode: encryption(mode)?,
+            prefix: prefix(peers.trim())?,
+            mode: encryption(mode.trim())?,
         })
+    }
+}
+
+impl fmt::Display for PeerMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.prefix, self.mode)
     }
 }
 
@@ -119,12 +145,14 @@ pub fn peer(text: &str) -> Parsed<SocketAddr> {
 
 /// An encryption mode.
 pub fn encryption(text: &str) -> Parsed<Encryption> {
-    text.parse().map_err(|_| "use off, prefer or require")
+    text.to_ascii_lowercase()
+        .parse()
+        .map_err(|_| "use off, prefer or require")
 }
 
 /// An ECN mode.
 pub fn ecn(text: &str) -> Parsed<EcnMode> {
-    match text {
+    match text.to_ascii_lowercase().as_str() {
         "off" => Ok(EcnMode::Off),
         "accept" => Ok(EcnMode::Accept),
         "request" => Ok(EcnMode::Request),
@@ -132,20 +160,47 @@ pub fn ecn(text: &str) -> Parsed<EcnMode> {
     }
 }
 
-/// A time such as `250ms`, `1.5s`, `2m` or `1h`. A bare number counts seconds.
+/// A time such as `250ms`, `1.5s`, `2 minutes` or `1h30m`. A bare number counts seconds.
 pub fn duration(text: &str) -> Parsed<Duration> {
     const ADVICE: &str = "give a time of up to a year, such as 250ms, 10s, 5m or 1h";
-    let (number, unit) = split_unit(text);
-    let scale = match unit {
-        "ms" => 0.001,
-        "" | "s" => 1.0,
-        "m" | "min" => 60.0,
-        "h" => 3600.0,
-        _ => return Err(ADVICE),
-    };
-    let seconds = number.parse::<f64>().map_err(|_| ADVICE)? * scale;
-    let time = Duration::try_from_secs_f64(seconds).ok();
-    time.filter(|&time| time <= MAX_DURATION).ok_or(ADVICE)
+    let text = text.trim().to_lowercase();
+    let (mut rest, mut seconds) = (text.as_str(), 0.0);
+    loop {
+        let (number, tail) = split_unit(rest);
+        let (unit, tail) = tail.split_at(
+            tail.find(|c: char| !c.is_alphabetic())
+                .unwrap_or(tail.len()),
+        );
+        let scale = match unit {
+            "" if number == text => 1.0,
+            "us" | "µs" | "μs" | "microsecond" | "microseconds" => 1e-6,
+            "ms" | "msec" | "millisecond" | "milliseconds" => 0.001,
+            "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+            "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+            "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
+            "d" | "day" | "days" => 86_400.0,
+            _ => return Err(ADVICE),
+        };
+        seconds += number.parse::<f64>().map_err(|_| ADVICE)? * scale;
+        rest = tail.trim_start();
+        if rest.is_empty() {
+            let time = Duration::try_from_secs_f64(seconds).ok();
+            return time.filter(|&time| time <= MAX_DURATION).ok_or(ADVICE);
+        }
+    }
+}
+
+/// A time in the largest unit that keeps it whole, as [`duration`] reads it.
+pub fn show_duration(time: Duration) -> String {
+    let units = [("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+    let nanos = time.as_nanos();
+    match units
+        .iter()
+        .find(|(_, millis)| nanos > 0 && nanos.is_multiple_of(millis * 1_000_000))
+    {
+        Some((unit, millis)) => format!("{}{unit}", time.as_millis() / millis),
+        None => format!("{}s", time.as_secs_f64()),
+    }
 }
 
 /// As [`duration`], but at least a millisecond.
@@ -173,6 +228,13 @@ pub fn size(text: &str) -> Parsed<u64> {
     let bytes = number.parse::<f64>().map_err(|_| ADVICE)? * scale as f64;
     let fits = scale > 1 && bytes < u64::MAX as f64;
     fits.then_some(bytes.round() as u64).ok_or(ADVICE)
+}
+
+/// A size in the largest binary unit that keeps it whole, as [`size`] reads it.
+pub fn show_size(bytes: u64) -> String {
+    let power = (bytes.trailing_zeros() % u64::BITS / 10).min(4);
+    let unit = ["", "KiB", "MiB", "GiB", "TiB"][power as usize];
+    format!("{}{unit}", bytes >> (10 * power))
 }
 
 /// As [`size`], but not zero.
@@ -204,8 +266,33 @@ mod tests {
         for (text, millis) in [("0", 0), ("1.5", 1500), ("250ms", 250), ("2m", 120_000)] {
             assert_eq!(duration(text), Ok(Duration::from_millis(millis)));
         }
-        for wrong in ["", "-1", "1e3", "nan", "1.2.3", "9999999h", "5x"] {
+        for wrong in [
+            "", "-1", "1e3", "nan", "1.2.3", "9999999h", "5x", "1m30", "1,5s",
+        ] {
             assert!(duration(wrong).is_err(), "{wrong}");
+        }
+    }
+
+    #[test]
+    fn times_and_sizes_are_shown_in_their_usual_spelling() {
+        for (text, usual) in [
+            ("1H30M", "90m"),
+            ("2 Minutes", "2m"),
+            ("1m 0.5s", "60500ms"),
+            ("1d", "24h"),
+            ("250us", "0.00025s"),
+            ("0", "0s"),
+        ] {
+            assert_eq!(show_duration(duration(text).unwrap()), usual);
+            assert_eq!(duration(usual), duration(text));
+        }
+        for (text, usual) in [
+            ("64 kib", "64KiB"),
+            ("1kB", "1000"),
+            ("0", "0"),
+            ("2048T", "2048TiB"),
+        ] {
+            assert_eq!(show_size(size(text).unwrap()), usual);
         }
     }
 

@@ -1,5 +1,6 @@
 //! A proxy's backends: their addresses, their health, and the choice among them.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -38,12 +39,16 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if let Some(path) = text.strip_prefix("unix:") {
+        let after = |kind: &str| {
+            let (own, rest) = text.split_once(':')?;
+            own.eq_ignore_ascii_case(kind).then_some(rest)
+        };
+        if let Some(path) = after("unix") {
             let address = SocketAddrUnix::new(path).ok().filter(|_| !path.is_empty());
             let address = address.ok_or("give a socket's path, of up to 108 bytes")?;
             return Ok(Self::Unix(path.into(), address.into()));
         }
-        if let Some(peer) = text.strip_prefix("dpdk:") {
+        if let Some(peer) = after("dpdk") {
             return values::peer(peer).map(Self::Stack);
         }
         if let Ok(peer) = values::peer(text) {
@@ -51,7 +56,7 @@ impl FromStr for Address {
         }
         match text.split_once(':') {
             Some((name, port)) if names::is_name(name) && !port.contains('/') => {
-                Ok(Self::Name(name.into(), values::port(port)?))
+                Ok(Self::Name(name.to_ascii_lowercase(), values::port(port)?))
             }
             _ => Err("give IP:PORT, [IPV6]:PORT, NAME:PORT, unix:PATH or dpdk:IP:PORT"),
         }
@@ -99,7 +104,7 @@ pub struct PoolSettings {
 /// Backends, with the state that all engines share.
 pub struct Pool {
     settings: PoolSettings,
-    members: Vec<Member>,
+    members: Vec<Arc<Member>>,
     turn: AtomicUsize,
 }
 
@@ -114,27 +119,42 @@ struct Member {
 }
 
 impl Pool {
-    /// Looks up the backends' names, and starts a thread that keeps them fresh.
-    pub fn start(settings: PoolSettings) -> anyhow::Result<Arc<Self>> {
-        let member = |address: &Address| Member {
-            label: address.to_string().into(),
-            ..Member::default()
-        };
-        let pool = Arc::new(Self {
-            members: settings.addresses.iter().map(member).collect(),
-            settings,
-            turn: AtomicUsize::new(0),
-        });
-        for (member, name, port) in pool.names() {
-            let found = member.look_up(name, port);
-            found.with_context(|| format!("cannot find the backend {name}; check its name"))?;
+    /// The backends that `old` has keep their health and their counts. The others' names are looked
+    /// up, and a thread keeps them fresh for as long as any pool has them.
+    pub fn start(settings: PoolSettings, old: Option<&Self>) -> anyhow::Result<Arc<Self>> {
+        // A backend may be listed several times, to weigh it.
+        let mut kept = HashMap::<&str, Vec<_>>::new();
+        for member in old.iter().flat_map(|old| old.members.iter().rev()) {
+            kept.entry(&member.label).or_default().push(member);
         }
-        if pool.names().next().is_some() {
-            let (builder, pool) = (thread::Builder::new(), Arc::downgrade(&pool));
-            let started = builder.name("names".into()).spawn(move || refresh(&pool));
+        let (mut members, mut named) = (Vec::new(), Vec::new());
+        for address in &settings.addresses {
+            let label = address.to_string();
+            if let Some(member) = kept.get_mut(label.as_str()).and_then(Vec::pop) {
+                members.push(Arc::clone(member));
+                continue;
+            }
+            let member = Arc::new(Member {
+                label: label.into(),
+                ..Member::default()
+            });
+            if let Address::Name(name, port) = address {
+                let found = member.look_up(name, *port);
+                found.with_context(|| format!("cannot find the backend {name}; check its name"))?;
+                named.push((Arc::downgrade(&member), name.clone(), *port));
+            }
+            members.push(member);
+        }
+        if !named.is_empty() {
+            let builder = thread::Builder::new().name("names".into());
+            let started = builder.spawn(move || refresh(named));
             started.context("cannot start the thread that looks names up")?;
         }
-        Ok(pool)
+        Ok(Arc::new(Self {
+            settings,
+            members,
+            turn: old.map_or(0, |old| old.turn.load(Relaxed)).into(),
+        }))
     }
 
     pub(super) fn settings(&self) -> &PoolSettings {
@@ -158,12 +178,13 @@ impl Pool {
     /// down is chosen only when no other is left, since it may have come back.
     pub(super) fn pick(&self, client: IpAddr, tried: &[usize]) -> Option<usize> {
         let limit = self.settings.connections;
+        let is_checked = !self.settings.check_interval.is_zero();
         let turn = self.turn.fetch_add(usize::from(tried.is_empty()), Relaxed);
         loop {
             let free = |is_down: bool| {
-                let members = self.members.iter().enumerate();
+                let members = self.members.iter().map(Arc::as_ref).enumerate();
                 members.filter(move |(index, member)| {
-                    member.is_down() == is_down
+                    (is_checked && member.is_down()) == is_down
                         && member.open.get() < limit
                         && !tried.contains(index)
                 })
@@ -231,14 +252,6 @@ impl Pool {
         };
         chosen.map(|(index, _)| index)
     }
-
-    fn names(&self) -> impl Iterator<Item = (&Member, &str, u16)> {
-        let members = self.members.iter().zip(&self.settings.addresses);
-        members.filter_map(|(member, address)| match address {
-            Address::Name(name, port) => Some((member, name.as_str(), *port)),
-            _ => None,
-        })
-    }
 }
 
 impl Member {
@@ -261,14 +274,14 @@ impl Member {
     }
 }
 
-fn refresh(pool: &Weak<Pool>) {
-    loop {
+fn refresh(mut named: Vec<(Weak<Member>, String, u16)>) {
+    while !named.is_empty() {
         thread::sleep(REFRESH);
-        let Some(pool) = pool.upgrade() else { return };
-        for (member, name, port) in pool.names() {
+        named.retain(|(member, name, port)| {
             // While a name server is away, the old addresses are the best guess.
-            let _ = member.look_up(name, port);
-        }
+            let looked_up = member.upgrade().map(|member| member.look_up(name, *port));
+            looked_up.is_some()
+        });
     }
 }
 

@@ -1,10 +1,9 @@
 //! The flags that `proxy` and `tunnel` share.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::{AccessLog, Limits};
+use super::Limits;
 use crate::cli::flags::values;
 
 /// The limits and the log of relayed connections.
@@ -24,7 +23,7 @@ pub struct RelayFlags {
     max_connections: u32,
     /// Append a line of JSON for each connection to this file, or - for stdout
     #[arg(long, value_name = "FILE")]
-    access_log: Option<PathBuf>,
+    pub access_log: Option<PathBuf>,
 }
 
 impl RelayFlags {
@@ -35,11 +34,5 @@ impl RelayFlags {
             idle_timeout: self.idle_timeout,
             connections: self.max_connections as usize,
         }
-    }
-
-    /// Opens the access log, if one is asked for.
-    pub fn log(&self) -> anyhow::Result<Option<Arc<AccessLog>>> {
-        let log = self.access_log.as_deref().map(AccessLog::open);
-        Ok(log.transpose()?.map(Arc::new))
     }
 }

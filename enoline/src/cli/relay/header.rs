@@ -14,7 +14,7 @@ const SESSION_ID: u8 = 0xe0;
 const CIPHER: u8 = 0xe1;
 
 /// A version of the PROXY protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Version {
     /// A line of text with the addresses.

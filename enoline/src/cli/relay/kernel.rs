@@ -29,6 +29,14 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     Ok(socket.into())
 }
 
+/// Whether [`listen`] failed because this host has no IPv6.
+pub fn lacks_family(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT)
+    )
+}
+
 /// Allows as many descriptors as the hard limit does.
 pub fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);

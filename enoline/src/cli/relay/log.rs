@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -24,20 +24,27 @@ const QUEUE: usize = 1 << 15;
 const PAUSE: Duration = Duration::from_millis(20);
 /// How long the process's end waits for a reader that has stalled.
 const LAST_WRITE: Duration = Duration::from_secs(2);
+/// How long an idle writer may keep a file that it has been moved from.
+const IDLE: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A line of JSON for each connection.
 pub struct AccessLog {
     queue: SyncSender<Entry>,
-    counts: Arc<Counts>,
+    shared: Arc<Shared>,
 }
 
 #[derive(Default)]
-struct Counts {
+struct Shared {
     waiting: AtomicU64,
     /// Lines dropped and not yet reported.
     dropped: AtomicU64,
+    /// Where the next lines go, if that has changed.
+    next: Mutex<Option<LogFile>>,
 }
+
+/// Where a log's lines go.
+pub struct LogFile(Box<dyn Write + Send>);
 
 /// What is known of a connection when it ends.
 pub struct Entry {
@@ -55,70 +62,89 @@ pub struct Entry {
     pub ending: Ending,
 }
 
-impl AccessLog {
+impl LogFile {
     /// Appends to the file at `path`, or writes to stdout for `-`.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         if path == Path::new("-") {
-            return Self::start(io::stdout());
+            return Ok(Self(Box::new(io::stdout())));
         }
         let file = File::options()
             .append(true)
             .create(true)
             .mode(0o640)
             .open(path);
-        Self::start(file.with_context(|| format!("cannot open the access log {path:?}"))?)
+        let file = file.with_context(|| format!("cannot open the access log {path:?}"))?;
+        Ok(Self(Box::new(file)))
+    }
+}
+
+impl AccessLog {
+    /// Starts the thread that writes to `out`.
+    pub fn start(out: LogFile) -> anyhow::Result<Self> {
+        let ((queue, entries), shared) = (mpsc::sync_channel(QUEUE), Arc::<Shared>::default());
+        let (builder, its) = (thread::Builder::new().name("log".into()), shared.clone());
+        let started = builder.spawn(move || write(&entries, out, &its));
+        started.context("cannot start the access log's thread")?;
+        Ok(Self { queue, shared })
     }
 
-    fn start(out: impl Write + Send + 'static) -> anyhow::Result<Self> {
-        let ((queue, entries), counts) = (mpsc::sync_channel(QUEUE), Arc::<Counts>::default());
-        let (builder, shared) = (thread::Builder::new().name("log".into()), counts.clone());
-        let started = builder.spawn(move || write(&entries, out, &shared));
-        started.context("cannot start the access log's thread")?;
-        Ok(Self { queue, counts })
+    /// Sends later lines to `out`, those of connections that are open now included.
+    pub fn move_to(&self, out: LogFile) {
+        *self
+            .shared
+            .next
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner) = Some(out);
     }
 
     /// Never blocks.
     pub(super) fn record(&self, entry: Entry) {
-        self.counts.waiting.fetch_add(1, SeqCst);
+        self.shared.waiting.fetch_add(1, SeqCst);
         if self.queue.try_send(entry).is_err() {
-            self.counts.waiting.fetch_sub(1, SeqCst);
-            self.counts.dropped.fetch_add(1, SeqCst);
+            self.shared.waiting.fetch_sub(1, SeqCst);
+            self.shared.dropped.fetch_add(1, SeqCst);
         }
     }
 
     /// Waits a while for the queue to be written, and reports what was not.
-    pub(super) fn flush(&self) {
-        let (counts, started) = (&self.counts, Instant::now());
-        while counts.waiting.load(SeqCst) > 0 && started.elapsed() < LAST_WRITE {
+    pub fn flush(&self) {
+        let (shared, started) = (&self.shared, Instant::now());
+        while shared.waiting.load(SeqCst) > 0 && started.elapsed() < LAST_WRITE {
             thread::sleep(Duration::from_millis(1));
         }
         report(
-            counts.dropped.swap(0, SeqCst) + counts.waiting.swap(0, SeqCst),
+            shared.dropped.swap(0, SeqCst) + shared.waiting.swap(0, SeqCst),
             None,
         );
     }
 }
 
-fn write(entries: &Receiver<Entry>, mut out: impl Write, counts: &Counts) {
+fn write(entries: &Receiver<Entry>, mut out: LogFile, shared: &Shared) {
     let (mut text, mut warned_at) = (Vec::new(), None::<Instant>);
-    while let Ok(first) = entries.recv() {
+    loop {
+        let first = match entries.recv_timeout(IDLE) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            first => first.ok(),
+        };
         let mut lines = 0;
-        for entry in std::iter::once(first).chain(entries.try_iter().take(QUEUE)) {
+        for entry in first.into_iter().chain(entries.try_iter().take(QUEUE)) {
             serde_json::to_writer(&mut text, &Line::of(&entry)).expect("a line is plain data");
             text.push(b'\n');
             lines += 1;
         }
-        let error = out.write_all(&text).and_then(|()| out.flush()).err();
+        let next = shared.next.lock().ok().and_then(|mut next| next.take());
+        out = next.unwrap_or(out);
+        let error = out.0.write_all(&text).and_then(|()| out.0.flush()).err();
         text.clear();
-        counts
+        shared
             .dropped
             .fetch_add(error.as_ref().map_or(0, |_| lines), SeqCst);
         let may_warn = warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL);
-        if may_warn && counts.dropped.load(SeqCst) > 0 {
+        if may_warn && shared.dropped.load(SeqCst) > 0 {
             warned_at = Some(Instant::now());
-            report(counts.dropped.swap(0, SeqCst), error);
+            report(shared.dropped.swap(0, SeqCst), error);
         }
-        counts.waiting.fetch_sub(lines, SeqCst);
+        shared.waiting.fetch_sub(lines, SeqCst);
         thread::sleep(PAUSE);
     }
 }
@@ -189,7 +215,10 @@ mod tests {
     #[test]
     fn a_stalled_reader_costs_lines_and_no_waiting_and_names_stay_text() {
         let (reader, writer) = io::pipe().unwrap();
-        let (log, name) = (AccessLog::start(writer).unwrap(), "unix:/a\"\n\\b");
+        let (log, name) = (
+            AccessLog::start(LogFile(Box::new(writer))).unwrap(),
+            "unix:/a\"\n\\b",
+        );
         for _ in 0..4 * QUEUE {
             log.record(Entry {
                 time: UNIX_EPOCH,
@@ -204,7 +233,7 @@ mod tests {
                 ending: Ending::default(),
             });
         }
-        assert!(log.counts.dropped.load(SeqCst) >= QUEUE as u64);
+        assert!(log.shared.dropped.load(SeqCst) >= QUEUE as u64);
         let line = BufReader::new(reader).lines().next().unwrap().unwrap();
         let line: serde_json::Value = serde_json::from_str(&line).unwrap();
         assert_eq!(line["backend"], name);

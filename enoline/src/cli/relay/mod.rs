@@ -15,35 +15,24 @@ mod opening;
 mod reactor;
 mod socks;
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::Context;
-use enoline::{Config, IpNet, Options};
+use enoline::{IpNet, Options};
 
 pub use backends::{Address, Balance, Pool, PoolSettings};
 pub use flags::RelayFlags;
 pub use header::Version;
-pub use kernel::listen;
-pub use log::AccessLog;
+pub use kernel::{lacks_family, listen, raise_file_limit};
+pub use log::{AccessLog, LogFile};
+pub use names::Resolver;
+pub use reactor::{Doors, Reactor};
 
-use super::console::note;
-use super::{launch, signals};
-use names::Resolver;
-use reactor::Reactor;
-
-/// How long a peer may be silent before it is probed, so that dead ones do not pile up.
-pub const KEEP_ALIVE: Duration = Duration::from_secs(60);
-
-/// A listener and what is done with its connections. Engines share it, and each connection keeps
-/// the one that it began with.
+/// What is done with a listener's connections. Engines share it, and each connection keeps the one
+/// that it began with.
 pub struct Service {
-    /// What it does, for the line that announces it.
-    pub title: String,
-    /// Where connections come in.
-    pub entrance: Entrance,
     /// Where they go.
     pub route: Route,
     /// For the connections that are on our stack, incoming or outgoing.
@@ -58,12 +47,14 @@ pub struct Service {
     pub log: Option<Arc<AccessLog>>,
 }
 
-/// Where connections come in.
-pub enum Entrance {
-    /// A port of our stack.
-    Port(u16),
-    /// A kernel socket from [`listen`].
-    Kernel(TcpListener),
+impl Service {
+    /// A proxy's backends.
+    pub fn pool(&self) -> Option<&Pool> {
+        match &self.route {
+            Route::Pool(pool) => Some(pool),
+            _ => None,
+        }
+    }
 }
 
 /// How a connection's destination is chosen. All but a pool lead out through our stack.
@@ -111,41 +102,4 @@ impl Gauge {
     fn get(&self) -> usize {
         self.0.load(Relaxed)
     }
-}
-
-/// Runs the services on every engine until a signal comes, which is their normal end.
-pub fn run(configs: &[Config], services: Vec<Service>) -> anyhow::Result<()> {
-    kernel::raise_file_limit();
-    let services: Vec<_> = services.into_iter().map(Arc::new).collect();
-    let takes_names = services.iter().any(|s| matches!(s.route, Route::Socks5));
-    let resolver = takes_names.then(Resolver::start).transpose();
-    let resolver = resolver.context("cannot start the threads that look names up")?;
-    let engines: usize = configs.iter().map(|c| c.cores.len().max(1)).sum();
-    let (listening, has_checker) = (AtomicUsize::new(0), AtomicBool::new(false));
-
-    let outcome = launch::on_each_port(configs, |engine| {
-        launch::announce(&configs[engine.port_number()], engine);
-        let checks_health = !has_checker.swap(true, Relaxed);
-        let reactor = Reactor::new(engine, &services, resolver.clone(), checks_health)?;
-        if listening.fetch_add(1, Relaxed) + 1 == engines {
-            services.iter().for_each(|service| announce(service));
-        }
-        reactor.run();
-        Ok(())
-    });
-    for log in services.iter().filter_map(|service| service.log.as_ref()) {
-        log.flush();
-    }
-    match signals::received() {
-        Some(_) => Ok(()),
-        None => outcome.map(drop),
-    }
-}
-
-fn announce(service: &Service) {
-    let place = match &service.entrance {
-        Entrance::Port(port) => format!("port {port}"),
-        Entrance::Kernel(socket) => (socket.local_addr()).map_or(String::new(), |a| a.to_string()),
-    };
-    note!("listening on {place}: {}", service.title);
 }

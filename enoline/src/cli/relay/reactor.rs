@@ -1,34 +1,32 @@
-//! One engine's loop: it gathers events from the stack and from epoll, and steps the connections.
+//! One engine's relay: it takes events from the stack and from epoll, and steps the connections.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::mem::MaybeUninit;
-use std::net::SocketAddr;
-use std::os::fd::AsFd;
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use enoline::{Engine, Event, Listener};
+use enoline::{Engine, Socket};
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::io::Errno;
 use slab::Slab;
 
+use super::Service;
 use super::connection::{Connection, Ending, Stage, Step};
 use super::end::{End, Fault, Io, Side};
 use super::kernel::Stream;
 use super::names::{Lookups, Resolver};
-use super::{Entrance, Route, Service};
 use crate::cli::console::note;
-use crate::cli::signals;
 
 /// How often a busy engine asks epoll for news.
 const EPOLL_INTERVAL: Duration = Duration::from_micros(10);
 /// The most events, accepts or steps between two turns of the engine.
 const BATCH: usize = 64;
-/// Bursts that are received before any is passed on. A write to the kernel costs a wake-up of its
-/// reader, whatever its size.
-const BURSTS: usize = 6;
+/// The batches of callers that a kernel listener may have waiting when it is closed.
+const LAST_BATCHES: usize = 1024;
 const TICK: Duration = Duration::from_millis(20);
 /// The slots that one tick searches for timeouts: this many, or enough to see all in a second.
 const SWEEP: usize = 1024;
@@ -42,7 +40,7 @@ const LOOKUPS: u64 = u64::MAX;
 /// The relay of one engine.
 pub struct Reactor<'a> {
     io: Io<'a>,
-    doors: Vec<Door>,
+    doors: Doors,
     connections: Slab<Connection>,
     /// The slots of the connections that are owed a step.
     ready: VecDeque<usize>,
@@ -52,57 +50,56 @@ pub struct Reactor<'a> {
     swept: usize,
 }
 
-/// A service, as one engine sees it.
-struct Door {
+/// An engine's relaying listeners.
+#[derive(Default)]
+pub struct Doors {
+    kernel: Vec<KernelDoor>,
+    /// The services whose backends this engine checks, and when it next does.
+    checked: Vec<(Arc<Service>, Instant)>,
+    has_any: bool,
+}
+
+struct KernelDoor {
     service: Arc<Service>,
-    /// Whether its kernel listener may have connections waiting.
+    socket: Arc<TcpListener>,
+    /// Whether connections may be waiting.
     has_callers: bool,
-    /// When to check its backends next, on the one engine that does.
-    check_at: Option<Instant>,
+}
+
+impl Doors {
+    /// Adds a listener on our stack, whose connections come by [`Reactor::admit_from_stack`].
+    pub fn add_stack(&mut self, service: &Arc<Service>, checks_health: bool) {
+        self.has_any = true;
+        if checks_health {
+            self.checked.push((Arc::clone(service), Instant::now()));
+        }
+    }
+
+    /// Adds a listener in the kernel.
+    pub fn add_kernel(&mut self, service: &Arc<Service>, socket: &Arc<TcpListener>) {
+        self.has_any = true;
+        self.kernel.push(KernelDoor {
+            service: Arc::clone(service),
+            socket: Arc::clone(socket),
+            has_callers: true,
+        });
+    }
 }
 
 impl<'a> Reactor<'a> {
-    /// Starts to listen for each service.
-    pub fn new(
-        engine: &'a mut Engine,
-        services: &[Arc<Service>],
-        resolver: Option<Resolver>,
-        checks_health: bool,
-    ) -> anyhow::Result<Self> {
-        let epoll = epoll::create(CreateFlags::CLOEXEC).context("cannot make an epoll")?;
-        let watch = |fd, token| {
-            let flags = EventFlags::IN | EventFlags::ET;
-            epoll::add(&epoll, fd, EventData::new_u64(token), flags).context("cannot use epoll")
-        };
-        for (token, service) in (LISTENERS..).zip(services) {
-            match &service.entrance {
-                Entrance::Kernel(listener) => watch(listener.as_fd(), token)?,
-                Entrance::Port(port) => {
-                    let listening = engine.listen(*port, &service.options);
-                    listening.with_context(|| format!("cannot listen on port {port}"))?;
-                }
-            }
-        }
-        let lookups = resolver.map(Lookups::new).transpose()?;
-        if let Some(lookups) = &lookups {
-            watch(lookups.bell(), LOOKUPS)?;
-        }
+    /// A relay with no listener.
+    pub fn new(engine: &'a mut Engine) -> anyhow::Result<Self> {
         let now = Instant::now();
-        let door = |service: &Arc<Service>| Door {
-            service: Arc::clone(service),
-            has_callers: false,
-            check_at: checks_health.then_some(now),
-        };
         Ok(Self {
             io: Io {
                 engine,
-                epoll,
+                epoll: epoll::create(CreateFlags::CLOEXEC).context("cannot make an epoll")?,
                 tokens: Vec::new(),
                 blocks: Default::default(),
-                lookups,
+                lookups: None,
                 now,
             },
-            doors: services.iter().map(door).collect(),
+            doors: Doors::default(),
             connections: Slab::new(),
             ready: VecDeque::new(),
             polled_at: now,
@@ -112,35 +109,89 @@ impl<'a> Reactor<'a> {
         })
     }
 
-    /// Relays until a signal comes, and then resets the open connections.
-    pub fn run(mut self) {
-        while signals::received().is_none() {
-            self.turn();
+    /// The engine, whose turns and events are the caller's to take.
+    #[inline]
+    pub fn engine(&mut self) -> &mut Engine {
+        self.io.engine
+    }
+
+    /// Whether it has a listener or a connection, and so needs [`work`](Self::work).
+    #[inline]
+    pub fn is_in_use(&self) -> bool {
+        self.doors.has_any || !self.connections.is_empty()
+    }
+
+    /// Replaces the listeners. One that goes first gives up the callers that wait at it.
+    pub fn set_doors(&mut self, doors: Doors, resolver: Option<&Resolver>) {
+        let staying: HashSet<_> = doors
+            .kernel
+            .iter()
+            .map(|d| Arc::as_ptr(&d.socket))
+            .collect();
+        for door in 0..self.doors.kernel.len() {
+            let socket = Arc::clone(&self.doors.kernel[door].socket);
+            self.doors.kernel[door].has_callers = !staying.contains(&Arc::as_ptr(&socket));
+            for _ in 0..LAST_BATCHES {
+                self.accept_from_kernel(door);
+            }
+            let _ = epoll::delete(&self.io.epoll, &*socket);
         }
-        let ending = Ending {
-            by: None,
-            fault: Some(Fault::Stopped),
-        };
-        for connection in self.connections.drain() {
-            connection.finish(&mut self.io, ending);
+        self.doors = doors;
+        // Each tick looks at the listeners too, so one that epoll refuses is only slower.
+        for (token, door) in (LISTENERS..).zip(&self.doors.kernel) {
+            let _ = self.watch(door.socket.as_fd(), token);
+        }
+        if let (None, Some(resolver)) = (&self.io.lookups, resolver) {
+            let lookups = Lookups::new(resolver.clone()).and_then(|lookups| {
+                self.watch(lookups.bell(), LOOKUPS)?;
+                Ok(lookups)
+            });
+            let warn = |error: &_| note!("warning: cannot look names up: {error:#}");
+            self.io.lookups = lookups.inspect_err(warn).ok();
         }
     }
 
-    fn turn(&mut self) {
+    /// Begins a turn, and gives its time.
+    #[inline]
+    pub fn read_clock(&mut self) -> Instant {
         self.io.now = Instant::now();
-        for _ in 0..BURSTS {
-            self.io.engine.poll();
-            if !self.take_stack_events() {
-                break;
-            }
+        self.io.now
+    }
+
+    /// Takes a connection that has just been accepted on our stack.
+    pub fn admit_from_stack(&mut self, socket: Socket, service: &Arc<Service>) {
+        let client = End::Stack {
+            socket,
+            is_connected: true,
+        };
+        match self.io.engine.info(socket) {
+            Ok(info) => self.admit(Arc::clone(service), client, info.peer),
+            Err(_) => self.io.engine.abort(socket),
         }
-        if self.ready.is_empty() || self.io.now - self.polled_at >= EPOLL_INTERVAL {
+    }
+
+    /// Takes news of one of its sockets.
+    pub fn notice(&mut self, socket: Socket) {
+        self.wake_socket(socket);
+    }
+
+    /// Takes the news that one of its sockets has connected.
+    pub fn notice_connected(&mut self, socket: Socket) {
+        if let Some(End::Stack { is_connected, .. }) = self.wake_socket(socket) {
+            *is_connected = true;
+        }
+    }
+
+    /// Ends a turn: asks epoll for news, and steps the connections that have some. With none, and
+    /// if it `may_rest`, it gives up the CPU.
+    pub fn work(&mut self, may_rest: bool) {
+        if (may_rest && self.ready.is_empty()) || self.io.now - self.polled_at >= EPOLL_INTERVAL {
             self.take_kernel_events();
         }
         if self.io.now - self.ticked_at >= TICK {
             self.tick();
         }
-        if self.ready.is_empty() {
+        if may_rest && self.ready.is_empty() {
             return self.io.engine.rest(self.io.epoll.as_fd(), TICK);
         }
         for _ in 0..self.ready.len().min(BATCH) {
@@ -150,26 +201,21 @@ impl<'a> Reactor<'a> {
         }
     }
 
-    /// Says whether there were any.
-    fn take_stack_events(&mut self) -> bool {
-        let mut has_news = false;
-        while let Some(event) = self.io.engine.next_event() {
-            has_news = true;
-            let socket = match event {
-                Event::Acceptable(listener) => {
-                    self.accept_from_stack(listener);
-                    continue;
-                }
-                Event::Connected(socket) | Event::Closed(socket) => socket,
-                Event::Readable(socket) | Event::Writable(socket) => socket,
-                _ => continue,
-            };
-            let end = self.wake_end(self.io.tokens[socket.index()]);
-            if let (Some(End::Stack { is_connected, .. }), Event::Connected(_)) = (end, event) {
-                *is_connected = true;
-            }
+    /// Resets the open connections.
+    pub fn stop(mut self) {
+        self.read_clock();
+        let ending = Ending {
+            by: None,
+            fault: Some(Fault::Stopped),
+        };
+        for connection in self.connections.drain() {
+            connection.finish(&mut self.io, ending);
         }
-        has_news
+    }
+
+    fn watch(&self, fd: BorrowedFd<'_>, token: u64) -> rustix::io::Result<()> {
+        let flags = EventFlags::IN | EventFlags::ET;
+        epoll::add(&self.io.epoll, fd, EventData::new_u64(token), flags)
     }
 
     fn take_kernel_events(&mut self) {
@@ -179,7 +225,9 @@ impl<'a> Reactor<'a> {
         for event in events.map_or(&[][..], |(events, _)| events) {
             match event.data.u64() {
                 LOOKUPS => self.take_answers(),
-                token @ LISTENERS.. => self.doors[(token - LISTENERS) as usize].has_callers = true,
+                token @ LISTENERS.. => {
+                    self.doors.kernel[(token - LISTENERS) as usize].has_callers = true
+                }
                 token => {
                     if let Some(End::Kernel(stream)) = self.wake_end(token) {
                         stream.notice(event.flags);
@@ -187,10 +235,8 @@ impl<'a> Reactor<'a> {
                 }
             }
         }
-        for door in 0..self.doors.len() {
-            if self.doors[door].has_callers {
-                self.accept_from_kernel(door);
-            }
+        for door in 0..self.doors.kernel.len() {
+            self.accept_from_kernel(door);
         }
     }
 
@@ -202,42 +248,28 @@ impl<'a> Reactor<'a> {
         }
     }
 
-    fn accept_from_stack(&mut self, listener: Listener) {
-        let is_its = |door: &Door| matches!(door.service.entrance, Entrance::Port(p) if p == listener.port());
-        let Some(door) = self.doors.iter().position(is_its) else {
-            return;
-        };
-        while let Some(socket) = self.io.engine.accept(listener) {
-            let client = End::Stack {
-                socket,
-                is_connected: true,
-            };
-            match self.io.engine.info(socket) {
-                Ok(info) => self.admit(door, client, info.peer),
-                Err(_) => self.io.engine.abort(socket),
-            }
-        }
-    }
-
     fn accept_from_kernel(&mut self, door: usize) {
         for _ in 0..BATCH {
-            let Entrance::Kernel(listener) = &self.doors[door].service.entrance else {
-                break;
-            };
-            match Stream::accept(listener) {
-                Ok((stream, peer)) => self.admit(door, End::Kernel(stream), peer),
+            let door = &mut self.doors.kernel[door];
+            if !door.has_callers {
+                return;
+            }
+            match Stream::accept(&door.socket) {
+                Ok((stream, peer)) => {
+                    let service = Arc::clone(&door.service);
+                    self.admit(service, End::Kernel(stream), peer);
+                }
                 Err(Errno::CONNABORTED) => {}
                 // After a shortage the callers stay in the kernel's queue until the next tick.
                 Err(error) => {
-                    self.doors[door].has_callers = false;
-                    return self.warn_of(error.into());
+                    door.has_callers = false;
+                    self.warn_of(error.into());
                 }
             }
         }
     }
 
-    fn admit(&mut self, door: usize, client: End, peer: SocketAddr) {
-        let service = Arc::clone(&self.doors[door].service);
+    fn admit(&mut self, service: Arc<Service>, client: End, peer: SocketAddr) {
         let token = Side::Client.token(self.connections.vacant_key());
         let fault = match client.watch(&mut self.io, token) {
             Ok(()) if service.open.admit(service.limits.connections) => None,
@@ -262,6 +294,10 @@ impl<'a> Reactor<'a> {
             self.ready.push_back(slot);
         }
         Some(connection)
+    }
+
+    fn wake_socket(&mut self, socket: Socket) -> Option<&mut End> {
+        self.wake_end(*self.io.tokens.get(socket.index())?)
     }
 
     fn wake_end(&mut self, token: u64) -> Option<&mut End> {
@@ -308,9 +344,10 @@ impl<'a> Reactor<'a> {
     fn tick(&mut self) {
         let now = self.io.now;
         self.ticked_at = now;
-        for door in 0..self.doors.len() {
-            self.doors[door].has_callers =
-                matches!(self.doors[door].service.entrance, Entrance::Kernel(_));
+        for door in &mut self.doors.kernel {
+            door.has_callers = true;
+        }
+        for door in 0..self.doors.checked.len() {
             self.check_health(door);
         }
         let slots = self.connections.capacity();
@@ -324,16 +361,18 @@ impl<'a> Reactor<'a> {
 
     /// A check is a connection with no client.
     fn check_health(&mut self, door: usize) {
-        let (now, door) = (self.io.now, &mut self.doors[door]);
-        let service = Arc::clone(&door.service);
-        let Route::Pool(pool) = &service.route else {
-            return;
-        };
-        let interval = pool.settings().check_interval;
-        if interval.is_zero() || door.check_at.is_none_or(|at| now < at) {
+        let (now, (service, check_at)) = (self.io.now, &mut self.doors.checked[door]);
+        if now < *check_at {
             return;
         }
-        door.check_at = Some(now + interval);
+        let service = Arc::clone(service);
+        let Some(pool) = service
+            .pool()
+            .filter(|p| !p.settings().check_interval.is_zero())
+        else {
+            return;
+        };
+        *check_at = now + pool.settings().check_interval;
         for member in pool.begin_checks() {
             let mut check = Connection::new(Arc::clone(&service), End::Absent, None, now);
             check.member = Some(member);

@@ -10,8 +10,6 @@ pub struct Discard;
 impl Service for Discard {
     type State = ();
 
-    fn open(&mut self) {}
-
     fn step(&mut self, engine: &mut Engine, socket: Socket, (): &mut ()) -> Result<Step, Error> {
         drain(engine, socket)
     }

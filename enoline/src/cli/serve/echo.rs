@@ -14,8 +14,6 @@ pub struct Echo {
 impl Service for Echo {
     type State = ();
 
-    fn open(&mut self) {}
-
     fn step(&mut self, engine: &mut Engine, socket: Socket, (): &mut ()) -> Result<Step, Error> {
         let mut echoed = 0;
         while echoed < SHARE {

@@ -1,29 +1,20 @@
-//! The loop that the services share: it accepts connections and gives each its turn.
+//! What the services share: a table of connections, and giving each its turn.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
 
-use enoline::{Engine, Error, Event, Socket};
-
-use crate::cli::signals;
+use enoline::{Engine, Error, Socket};
 
 /// About the most bytes that a connection moves before the next one has its turn.
 pub const SHARE: usize = 64 << 10;
 /// How many whole shares are moved before the engine looks at its port again.
 const SHARES_PER_TURN: usize = 4;
-/// Reading the clock on every turn would cost a busy engine more than timeouts are worth.
-const TURNS_PER_CLOCK_READING: u32 = 32;
-const TICK: Duration = Duration::from_millis(100);
-/// Each tick looks for overdue connections in one part of the table.
-const TICKS_PER_SWEEP: usize = 10;
+/// How many calls of [`Server::sweep`] see the whole table.
+const SWEEPS: usize = 10;
 
 /// What a server does with its connections.
 pub trait Service {
     /// What it remembers of one connection.
     type State;
-
-    /// The state of a connection that has just been accepted.
-    fn open(&mut self) -> Self::State;
 
     /// Does up to a [`SHARE`] of work. [`Error::WouldBlock`] waits for the socket's next event, and
     /// any other error resets the connection.
@@ -33,14 +24,6 @@ pub trait Service {
         socket: Socket,
         state: &mut Self::State,
     ) -> Result<Step, Error>;
-
-    /// Tells the time, about ten times a second.
-    fn tick(&mut self, _now: Instant) {}
-
-    /// Whether the connection should have a step although its socket has no news.
-    fn is_overdue(&self, _state: &Self::State) -> bool {
-        false
-    }
 }
 
 /// What a connection needs after a step.
@@ -51,33 +34,13 @@ pub enum Step {
     Close,
 }
 
-/// Serves the engine's listeners until a signal comes, and then resets the open connections.
-pub fn run<S: Service>(engine: &mut Engine, service: S) {
-    let mut server = Server {
-        service,
-        slots: Vec::new(),
-        ready: VecDeque::new(),
-        ticked_at: Instant::now(),
-        swept: 0,
-    };
-    while signals::received().is_none() {
-        for _ in 0..TURNS_PER_CLOCK_READING {
-            server.turn(engine);
-        }
-        server.keep_time();
-    }
-    for slot in server.slots.iter().flatten() {
-        engine.abort(slot.socket);
-    }
-}
-
-struct Server<S: Service> {
-    service: S,
+/// One service's connections on one engine.
+pub struct Server<S: Service> {
+    pub service: S,
     /// By [`Socket::index`].
     slots: Vec<Option<Slot<S::State>>>,
     /// The indices of the connections that are owed a step.
     ready: VecDeque<usize>,
-    ticked_at: Instant,
     swept: usize,
 }
 
@@ -88,24 +51,49 @@ struct Slot<T> {
 }
 
 impl<S: Service> Server<S> {
-    fn turn(&mut self, engine: &mut Engine) {
-        match self.ready.is_empty() {
-            true => engine.wait(),
-            false => engine.poll(),
+    /// A server with no connection.
+    pub fn new(service: S) -> Self {
+        Self {
+            service,
+            slots: Vec::new(),
+            ready: VecDeque::new(),
+            swept: 0,
         }
-        while let Some(event) = engine.next_event() {
-            match event {
-                Event::Acceptable(listener) => {
-                    while let Some(socket) = engine.accept(listener) {
-                        self.admit(socket);
-                    }
-                }
-                Event::Readable(socket) | Event::Writable(socket) | Event::Closed(socket) => {
-                    self.wake(socket.index());
-                }
-                _ => {}
-            }
+    }
+
+    /// Takes a connection that has just been accepted.
+    pub fn admit(&mut self, socket: Socket, state: S::State) {
+        if self.slots.len() <= socket.index() {
+            self.slots.resize_with(socket.index() + 1, || None);
         }
+        self.slots[socket.index()] = Some(Slot {
+            socket,
+            is_ready: false,
+            state,
+        });
+    }
+
+    /// Owes a step to the connection whose socket has `index`, and says whether there is one.
+    #[inline]
+    pub fn wake(&mut self, index: usize) -> bool {
+        let Some(Some(slot)) = self.slots.get_mut(index) else {
+            return false;
+        };
+        if !std::mem::replace(&mut slot.is_ready, true) {
+            self.ready.push_back(index);
+        }
+        true
+    }
+
+    /// Whether a connection is owed a step.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// Gives the steps that are owed, up to a few whole shares.
+    #[inline]
+    pub fn work(&mut self, engine: &mut Engine) {
         let mut shares = 0;
         for _ in 0..self.ready.len() {
             if shares < SHARES_PER_TURN
@@ -116,22 +104,27 @@ impl<S: Service> Server<S> {
         }
     }
 
-    fn admit(&mut self, socket: Socket) {
-        if self.slots.len() <= socket.index() {
-            self.slots.resize_with(socket.index() + 1, || None);
+    /// Looks through the next part of the table, and owes a step to those that are overdue.
+    pub fn sweep(&mut self, is_overdue: impl Fn(&S, &S::State) -> bool) {
+        for _ in 0..self.slots.len().div_ceil(SWEEPS) {
+            self.swept = (self.swept + 1) % self.slots.len();
+            let slot = self.slots[self.swept].as_ref();
+            if slot.is_some_and(|slot| is_overdue(&self.service, &slot.state)) {
+                self.wake(self.swept);
+            }
         }
-        self.slots[socket.index()] = Some(Slot {
-            socket,
-            is_ready: false,
-            state: self.service.open(),
-        });
     }
 
-    fn wake(&mut self, index: usize) {
-        if let Some(Some(slot)) = self.slots.get_mut(index)
-            && !std::mem::replace(&mut slot.is_ready, true)
-        {
-            self.ready.push_back(index);
+    /// Whether no connection is left. This looks through the table.
+    pub fn is_empty(&self) -> bool {
+        self.slots.iter().all(Option::is_none)
+    }
+
+    /// Resets the open connections.
+    pub fn stop(&mut self, engine: &mut Engine) {
+        self.ready.clear();
+        for slot in self.slots.drain(..).flatten() {
+            engine.abort(slot.socket);
         }
     }
 
@@ -154,21 +147,5 @@ impl<S: Service> Server<S> {
         }
         self.slots[index] = None;
         false
-    }
-
-    fn keep_time(&mut self) {
-        let now = Instant::now();
-        if now - self.ticked_at < TICK {
-            return;
-        }
-        self.ticked_at = now;
-        self.service.tick(now);
-        for _ in 0..self.slots.len().div_ceil(TICKS_PER_SWEEP) {
-            self.swept = (self.swept + 1) % self.slots.len();
-            let slot = self.slots[self.swept].as_ref();
-            if slot.is_some_and(|slot| self.service.is_overdue(&slot.state)) {
-                self.wake(self.swept);
-            }
-        }
     }
 }

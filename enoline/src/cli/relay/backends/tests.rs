@@ -13,7 +13,7 @@ fn pool(balance: Balance, connections: usize) -> Arc<Pool> {
         check_interval: Duration::from_secs(1),
         connections,
     };
-    Pool::start(settings).unwrap()
+    Pool::start(settings, None).unwrap()
 }
 
 fn fail(pool: &Pool, member: usize, error: Errno) {
@@ -48,6 +48,25 @@ fn a_full_backend_is_passed_over() {
     assert_eq!(pool.pick(CLIENT, &[]), None);
     pool.release(second);
     assert_eq!(picks(&pool), [second]);
+}
+
+#[test]
+fn backends_that_stay_keep_their_health_and_their_counts() {
+    let old = pool(Balance::LeastConnections, 1);
+    assert_eq!(picks(&old), [0]);
+    fail(&old, 1, Errno::CONNREFUSED);
+    let mut settings = old.settings().clone();
+    settings.addresses[2] = Address::Tcp(SocketAddr::new(CLIENT, 4));
+    settings.addresses.reverse();
+    let new = Pool::start(settings, Some(&old)).unwrap();
+    assert_eq!(
+        picks(&new),
+        [0, 1],
+        "the new one, and then the one that is down"
+    );
+    assert_eq!(new.pick(CLIENT, &[]), None);
+    old.release(0);
+    assert_eq!(picks(&new), [2]);
 }
 
 #[test]

@@ -19,8 +19,8 @@ const RESPONSE_COST: usize = 512;
 
 /// The HTTP service.
 pub struct Http {
-    timeout: Duration,
     now: Instant,
+    is_draining: bool,
     writer: Writer,
 }
 
@@ -37,16 +37,53 @@ pub struct Client {
     closing: bool,
     /// Only a complete request or progress of a response moves this, so a trickle does not.
     deadline: Instant,
+    timeout: Duration,
+    /// Whether it has had a response, and so knows that the server may close (RFC 9112 §9.5).
+    is_answered: bool,
 }
 
 impl Http {
-    /// A service that gives a client `timeout` to send each request's head.
-    pub fn new(timeout: Duration) -> Self {
+    /// The service.
+    pub fn new() -> Self {
         Self {
-            timeout,
             now: Instant::now(),
+            is_draining: false,
             writer: Writer::new(SystemTime::now()),
         }
+    }
+
+    /// A client that has just connected, and has `timeout` to send each request's head.
+    pub fn open(&self, timeout: Duration) -> Client {
+        Client {
+            head: Vec::new(),
+            skip: 0,
+            unsent: Vec::new(),
+            body: Body::default(),
+            closing: false,
+            deadline: self.now + timeout,
+            timeout,
+            is_answered: false,
+        }
+    }
+
+    /// Tells the time, about ten times a second.
+    pub fn tick(&mut self, now: Instant) {
+        self.now = now;
+        self.writer.set_date(SystemTime::now());
+    }
+
+    /// Makes each response the last, and closes connections that are between requests.
+    pub fn drain(&mut self) {
+        self.is_draining = true;
+    }
+
+    /// Whether the connection should have a step although its socket has no news. A client that
+    /// stops taking a response is left to TCP's user timeout, which sees each ACK.
+    pub fn is_overdue(&self, client: &Client) -> bool {
+        let is_between =
+            || client.is_answered && client.head.is_empty() && client.skip == 0 && !client.closing;
+        (self.now > client.deadline || (self.is_draining && is_between()))
+            && !client.is_responding()
     }
 
     fn serve(
@@ -60,7 +97,7 @@ impl Http {
             client.skip_body(engine, socket)?;
             if client.is_responding() {
                 moved += client.send(engine, socket)?;
-                client.deadline = self.now + self.timeout;
+                client.deadline = self.now + client.timeout;
             } else if client.closing {
                 // RFC 9112 §9.6: closing with input unread would reset the response away.
                 engine.shutdown(socket)?;
@@ -77,8 +114,10 @@ impl Http {
         engine: &mut Engine,
         socket: Socket,
         client: &mut Client,
-        request: Request,
+        mut request: Request,
     ) -> Result<usize, Error> {
+        request.is_last |= self.is_draining;
+        client.is_answered = true;
         let (text, body) = self.writer.compose(&request, || engine.session(socket));
         let written = match engine.write(socket, text) {
             Err(Error::WouldBlock) => 0,
@@ -88,24 +127,13 @@ impl Http {
         client.body = body;
         client.skip = request.body_len;
         client.closing = request.is_last;
-        client.deadline = self.now + self.timeout;
+        client.deadline = self.now + client.timeout;
         Ok(written)
     }
 }
 
 impl Service for Http {
     type State = Client;
-
-    fn open(&mut self) -> Client {
-        Client {
-            head: Vec::new(),
-            skip: 0,
-            unsent: Vec::new(),
-            body: Body::default(),
-            closing: false,
-            deadline: self.now + self.timeout,
-        }
-    }
 
     fn step(
         &mut self,
@@ -124,16 +152,6 @@ impl Service for Http {
             }
             outcome => outcome,
         }
-    }
-
-    fn tick(&mut self, now: Instant) {
-        self.now = now;
-        self.writer.set_date(SystemTime::now());
-    }
-
-    /// A client that stops taking a response is left to TCP's user timeout, which sees each ACK.
-    fn is_overdue(&self, client: &Client) -> bool {
-        self.now > client.deadline && !client.is_responding()
     }
 }
 

@@ -1,0 +1,72 @@
+//! The process behind `serve`, `proxy`, `tunnel` and `run`.
+//!
+//! Each engine's thread is a [`worker`]. One more thread, the [`supervisor`], takes the signals and
+//! does all that may block, and hands the workers a [`plan`] that none of them can refuse.
+
+mod notify;
+mod plan;
+mod supervisor;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Sender};
+use std::thread;
+
+use anyhow::Context;
+use enoline::Engine;
+
+pub use worker::echo;
+
+use super::settings::Settings;
+use super::{console, launch, relay, signals};
+use plan::Plan;
+use supervisor::{Report, Supervisor};
+use worker::Worker;
+
+/// Reads the settings again, for SIGHUP.
+pub type Reloader = Arc<dyn Fn() -> anyhow::Result<Settings> + Send + Sync>;
+
+/// Serves until a signal comes, which is the normal end. With no `reloader`, SIGHUP is such a signal.
+pub fn run(settings: Settings, reloader: Option<Reloader>) -> anyhow::Result<()> {
+    let (reports, inbox) = mpsc::channel();
+    let ports = settings.ports.clone();
+    relay::raise_file_limit();
+    let plan = Plan::open(settings, None)?;
+
+    let forward = reports.clone();
+    signals::forward(reloader.is_some(), move |request| {
+        let _ = forward.send(Report::Signal(request));
+    })?;
+    console::detach()?;
+    let supervisor = Supervisor::new(plan, reloader, reports.clone(), inbox);
+    let builder = thread::Builder::new().name("supervisor".into());
+    let supervisor = builder.spawn(move || supervisor.run());
+    let supervisor = supervisor.context("cannot start the supervisor's thread")?;
+
+    let has_engine: Vec<_> = ports.iter().map(|_| AtomicBool::new(false)).collect();
+    let outcome = launch::on_each_port(&ports, |engine: &mut Engine| {
+        let _ended = Farewell(&reports);
+        launch::announce(&ports[engine.port_number()], engine);
+        let is_first = !has_engine[engine.port_number()].swap(true, Relaxed);
+        Worker::new(engine, is_first)?.run(&reports);
+        Ok(())
+    });
+    drop(Farewell(&reports));
+    let ending = supervisor.join();
+    let ending = ending.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    ending.plan.flush_logs();
+    match ending.was_asked {
+        true => Ok(()),
+        false => outcome.map(drop),
+    }
+}
+
+/// Has the supervisor stop all the engines when one has ended, in whatever way.
+struct Farewell<'a>(&'a Sender<Report>);
+
+impl Drop for Farewell<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.send(Report::Ended);
+    }
+}

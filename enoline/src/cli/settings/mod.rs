@@ -1,0 +1,156 @@
+//! What a serving process is to do, whether flags or a file said so.
+//!
+//! The model is the flags' own structs: a file's tables are parsed by the same definitions, so each
+//! field is both a flag and a key. Building [`Settings`] checks everything, and reads the files that
+//! settings name, but opens no device or socket and writes nothing.
+
+mod process;
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::ensure;
+use enoline::{Config, Options};
+
+pub use process::{ProcessFlags, StartFlags};
+
+use super::flags::ConnectionFlags;
+use super::proxy::ProxyFlags;
+use super::serve::ServiceFlags;
+use super::tunnel::{Place, TunnelFlags};
+
+/// How long a peer may be silent before it is probed, so that dead ones do not pile up.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
+
+/// A process's ports, and what listens on them.
+pub struct Settings {
+    /// What belongs to no one port or listener.
+    pub process: ProcessFlags,
+    /// The ports, by [`Engine::port_number`](enoline::Engine::port_number).
+    pub ports: Vec<Config>,
+    /// The services, proxies and tunnels.
+    pub listeners: Vec<Listening>,
+    /// Each TCP port of our stack that is listened on, with its port's number.
+    stack_ports: HashSet<(usize, u16)>,
+    places: Vec<Place>,
+}
+
+/// A service, proxy or tunnel.
+pub struct Listening {
+    /// What it does.
+    pub duty: Duty,
+    /// The ports whose engines run it.
+    pub ports: Vec<usize>,
+    /// For its connections that are on our stack.
+    pub options: Options,
+}
+
+/// What a listener does.
+#[derive(Clone)]
+pub enum Duty {
+    Service(ServiceFlags),
+    Proxy(ProxyFlags),
+    Tunnel(TunnelFlags),
+}
+
+impl Settings {
+    /// The settings of a command whose one listener runs on all of its ports.
+    pub fn of_command(
+        process: &ProcessFlags,
+        ports: Vec<Config>,
+        duty: Duty,
+    ) -> anyhow::Result<Self> {
+        let mut settings = Self::new(process.clone())?;
+        let all = (0..ports.len()).collect();
+        for port in ports {
+            settings.add_port(port)?;
+        }
+        settings.add_listener(duty, all)?;
+        Ok(settings)
+    }
+
+    /// Settings with no port yet.
+    pub fn new(process: ProcessFlags) -> anyhow::Result<Self> {
+        Ok(Self {
+            process,
+            ports: Vec::new(),
+            listeners: Vec::new(),
+            stack_ports: HashSet::new(),
+            places: Vec::new(),
+        })
+    }
+
+    /// Adds a port.
+    pub fn add_port(&mut self, port: Config) -> anyhow::Result<()> {
+        ensure!(
+            self.ports.iter().all(|other| other.device != port.device),
+            "cannot open {} twice; give one port several addresses instead",
+            port.device
+        );
+        self.ports.push(port);
+        Ok(enoline_dataplane::check_ports(&self.ports)?)
+    }
+
+    /// Adds a listener that runs on the engines of `ports`.
+    pub fn add_listener(&mut self, duty: Duty, ports: Vec<usize>) -> anyhow::Result<()> {
+        let mut options = duty.connection().options(KEEP_ALIVE);
+        match &duty {
+            Duty::Service(service) => {
+                options = service.adapt(options);
+                self.take_stack_port(service.listen, &ports)?;
+            }
+            Duty::Proxy(proxy) => self.take_stack_port(proxy.listen, &ports)?,
+            Duty::Tunnel(tunnel) => {
+                ensure!(
+                    ports.len() == 1,
+                    "cannot tell which port the tunnel leads out of; name one with --port"
+                );
+                tunnel.check()?;
+                tunnel.places().try_for_each(|at| self.take_place(at))?;
+            }
+        }
+        options.check()?;
+        self.listeners.push(Listening {
+            duty,
+            ports,
+            options,
+        });
+        Ok(())
+    }
+
+    /// How many engines the ports have in all.
+    pub fn engines(&self) -> usize {
+        self.ports.iter().map(|port| port.cores.len().max(1)).sum()
+    }
+
+    fn take_stack_port(&mut self, listen: u16, ports: &[usize]) -> anyhow::Result<()> {
+        for &port in ports {
+            ensure!(
+                self.stack_ports.insert((port, listen)),
+                "cannot listen on port {listen} of {} twice; choose another",
+                self.ports[port].device
+            );
+        }
+        Ok(())
+    }
+
+    fn take_place(&mut self, place: Place) -> anyhow::Result<()> {
+        ensure!(
+            !self.places.iter().any(|other| other.overlaps(place)),
+            "cannot listen on {place} twice; choose another"
+        );
+        self.places.push(place);
+        Ok(())
+    }
+}
+
+impl Duty {
+    /// Its encryption and TCP settings.
+    pub fn connection(&self) -> &ConnectionFlags {
+        match self {
+            Self::Service(service) => &service.connection,
+            Self::Proxy(proxy) => &proxy.connection,
+            Self::Tunnel(tunnel) => &tunnel.connection,
+        }
+    }
+}

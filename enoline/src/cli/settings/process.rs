@@ -1,0 +1,25 @@
+//! The settings that belong to a whole serving process. In a file they come before the first table.
+
+use std::time::Duration;
+
+use crate::cli::flags::values;
+
+/// The settings of a process. A reload may change all but [`start`](Self::start).
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Process")]
+pub struct ProcessFlags {
+    /// After SIGTERM, fail readiness but keep accepting for this long
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = values::duration)]
+    pub drain_delay: Duration,
+    /// Then stop accepting, and give open connections this long to end
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = values::duration)]
+    pub drain_timeout: Duration,
+    /// What is read once.
+    #[command(flatten)]
+    pub start: StartFlags,
+}
+
+/// The settings of a process that only a restart can change.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Process")]
+pub struct StartFlags {}
