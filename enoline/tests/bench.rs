@@ -125,10 +125,17 @@ fn latency_at_an_impossible_rate_includes_the_wait_to_be_sent() {
 }
 
 #[test]
+fn authenticate_has_the_client_verify_the_server() {
+    let report = Bed::new().passes("fresh --authenticate --connections 4");
+    assert_eq!(report["authenticated"], true);
+}
+
+#[test]
 fn fresh_never_resumes_and_resumed_does() {
     let bed = Bed::new();
     let fresh = bed.passes("fresh --key-reuse 0 --connections 4 --counters");
     assert_eq!(fresh["encrypted"], true);
+    assert_eq!(fresh["authenticated"], false);
     assert_eq!(fresh["resumed_share"], 0.0);
     assert_eq!(fresh["counters"].get("server.connections.resumed"), None);
     assert!(number(&bed.passes("resumed --connections 4"), "resumed_share") > 0.5);

@@ -1,4 +1,4 @@
-//! What the `eno` and `tcpcrypt` targets share: two hosts' key services, and a chain between them.
+//! What the handshakes' targets share: two hosts' key services, and a chain between them.
 
 use std::net::Ipv4Addr;
 

@@ -38,6 +38,8 @@ pub struct Report {
     pub encrypted: bool,
     /// The fraction of connections that were, with each error counted as one that was not.
     pub encrypted_share: f64,
+    /// Whether the server proved who it is on every connection.
+    pub authenticated: bool,
     /// The fraction of connections that resumed a session.
     pub resumed_share: f64,
     /// Connections that failed or hung, warm-up included.
@@ -86,6 +88,7 @@ impl Report {
                 tally.encrypted,
                 (tally.encrypted + tally.plain + tally.errors()) as f64,
             ),
+            authenticated: tally.authenticated == (tally.encrypted + tally.plain).max(1),
             resumed_share: ratio(tally.resumed, tally.opened as f64),
             errors: tally.errors(),
             error_reasons: tally.faults.clone(),
@@ -175,6 +178,9 @@ impl fmt::Display for Report {
             false => "no".to_owned(),
         };
         line("encrypted", encrypted)?;
+        if self.authenticated {
+            line("verified", "the server, on every connection".to_owned())?;
+        }
         let reasons = self.error_reasons.iter();
         let reasons: Vec<_> = reasons.map(|(name, n)| format!("{n} {name}")).collect();
         match reasons.is_empty() {

@@ -61,6 +61,8 @@ pub struct Tally {
     /// Connections established at any time, by whether they were encrypted.
     pub(super) encrypted: u64,
     pub(super) plain: u64,
+    /// Those whose server proved who it is.
+    pub(super) authenticated: u64,
     pub(super) faults: BTreeMap<&'static str, u64>,
     first_fault: Option<Fault>,
     pub(super) streamed: u64,
@@ -78,6 +80,7 @@ impl Default for Tally {
             resumed: 0,
             encrypted: 0,
             plain: 0,
+            authenticated: 0,
             faults: BTreeMap::new(),
             first_fault: None,
             streamed: 0,
@@ -98,6 +101,7 @@ impl Tally {
         self.resumed += other.resumed;
         self.encrypted += other.encrypted;
         self.plain += other.plain;
+        self.authenticated += other.authenticated;
         self.streamed += other.streamed;
         self.first_fault = self.first_fault.or(other.first_fault);
         for (name, count) in other.faults {
@@ -140,6 +144,7 @@ impl Tally {
         self.opened += 1;
         self.encrypted += u64::from(session.is_some());
         self.plain += u64::from(session.is_none());
+        self.authenticated += u64::from(session.is_some_and(|session| session.peer.is_some()));
         self.resumed += u64::from(session.is_some_and(|session| session.resumed));
     }
 }

@@ -119,6 +119,8 @@ fn check(run: &Run, report: &Value) -> Result<()> {
         encrypted == encrypts || run.has("--syn-flood"),
         "`encrypted` is {encrypted}"
     );
+    let verified = report["authenticated"] == true;
+    ensure!(verified || !run.has("--authenticate"), "not authenticated");
     let share = report["resumed_share"].as_f64().unwrap_or(0.0);
     let wrong = (run.has("fresh") && share > 0.0) || (run.has("resumed") && share < 0.95);
     ensure!(!wrong, "`resumed_share` is {share}");
@@ -137,6 +139,7 @@ mod tests {
             ("bench resumed", true, 1.0, true),
             ("bench resumed", true, 0.5, false),
             ("bench fresh", true, 0.01, false),
+            ("bench fresh --authenticate", true, 0.0, false),
             ("bench rpc", false, 0.0, false),
             ("bench rpc --encryption off", false, 0.0, true),
         ] {

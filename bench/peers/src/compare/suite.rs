@@ -70,6 +70,8 @@ pub fn comparisons(idle: u32) -> Vec<Comparison> {
             .against("Linux, unencrypted", Linux.run("fresh"), None)
             .against("nginx", Nginx.run("fresh"), None)
             .against("Enoline, unencrypted", Enoline.run("bench fresh --encryption off"), None),
+        Comparison::new("fresh", "Fresh connections, server's identity verified", "per second", Enoline.run("bench fresh --authenticate"), RATE)
+            .against("rustls", Rustls.run("fresh"), AtLeast(4.0)),
         Comparison::new("fresh", "Fresh connections, no key reuse", "per second", Enoline.run("bench fresh --key-reuse 0"), RATE)
             .against("rustls", Rustls.run("fresh"), None),
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use clap::Arg;
+use enoline::auth::{Identity, Trust};
 use enoline::{Config, Encryption, Tep};
 use enoline_bench::load::{HttpPath, Plan, Service, Workload};
 use enoline_bench::pktgen::Noise;
@@ -77,6 +78,9 @@ pub struct Args {
     /// The storm's key agreement
     #[arg(long, value_name = "TEP", default_value = "X25519", requires = "storm")]
     storm_tep: Tep,
+    /// Give our own server an identity, which the client verifies
+    #[arg(long, conflicts_with_all = ["target", "storm", "syn_flood"])]
+    authenticate: bool,
     /// Add the engines' counters to the report
     #[arg(long)]
     pub(super) counters: bool,
@@ -106,6 +110,14 @@ impl Args {
             _ => Service::Echo,
         };
         plan.options = self.connection.options(Duration::ZERO);
+        if self.authenticate {
+            // The key guards nothing: its link joins only our own two processes.
+            let identity = Identity::from_seed(&[0; 32]);
+            plan.options = match self.role {
+                Some(_) => plan.options.identity(identity),
+                None => plan.options.trust(Trust::new([identity.public_key()])),
+            };
+        }
         plan.duration = self.seconds;
         plan.timeout = self.timeout;
         plan.connections = self.connections.unwrap_or(plan.connections);
