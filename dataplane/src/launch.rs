@@ -16,6 +16,7 @@ use crate::cpus::{self, Placement};
 use crate::dpdk::{Device, Eal, Needs, Port};
 use crate::error::Cause;
 use crate::lane::Ties;
+use crate::tls_workers::Pool;
 use crate::{Config, Engine, StartError};
 
 /// Starts an engine on each of the configured cores, runs `main` on each engine's own thread, and
@@ -111,6 +112,7 @@ pub(crate) struct Seat {
 /// What lasts until a process's last engine stops.
 pub(crate) struct Shared {
     pub control: Control,
+    pub tls: Arc<Pool>,
     /// Engines whose `main` has yet to return.
     pub working: AtomicUsize,
     pub failed: AtomicBool,
@@ -137,6 +139,7 @@ pub(crate) fn prepare(configs: &[Config]) -> Result<Vec<Seat>, Cause> {
     let eal = Eal::start_for(&first.eal(), &needs)?;
     let shared = Arc::new(Shared {
         control: start_control(first, &placement.others)?,
+        tls: Pool::new(&placement.others, &placement.engines),
         working: placement.engines.len().into(),
         failed: false.into(),
         sources: (Arc::default(), Instant::now()),

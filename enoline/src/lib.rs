@@ -101,4 +101,5 @@ pub use {
     enoline_protocol::stack::{Error, Event, Info, Limits, Listener, Options, Session, Socket},
     enoline_protocol::tcp::{EcnMode, State},
     enoline_protocol::tcpcrypt::Abort,
+    enoline_protocol::tls::{Certificate, CertificateError, Roots, TlsInfo},
 };

@@ -24,5 +24,6 @@ pub mod steering;
 pub mod tcp;
 pub mod tcpcrypt;
 pub mod time;
+pub mod tls;
 pub mod wheel;
 pub mod wire;

@@ -83,6 +83,7 @@ impl Engine {
         let origin = std::time::Instant::now();
         let mut stack = stack.sharing(sources, (origin - epoch).into());
         stack.set_firewall(&config.firewall);
+        stack.set_tls_workers(seat.shared.tls.line());
         Ok(Self {
             stack,
             pace,

@@ -67,6 +67,7 @@ impl Engine {
             ("tcp.half_open_evicted", own.half_open_evicted),
             ("connections.opened", own.opened),
             ("connections.encrypted", own.encrypted),
+            ("connections.tls", own.tls),
             ("connections.resumed", own.resumed),
             ("connections.authenticated", own.authenticated),
             ("connections.inherited", own.inherited),

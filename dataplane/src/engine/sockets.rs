@@ -1,9 +1,11 @@
 //! The socket calls, which an engine passes to its stack.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use enoline_protocol::firewall::Firewall;
 use enoline_protocol::stack::{Error, Event, Info, Listener, Options, Session, Socket};
+use enoline_protocol::tls::TlsInfo;
 
 use super::Engine;
 
@@ -150,6 +152,11 @@ impl Engine {
     #[inline]
     pub fn session(&self, socket: Socket) -> Result<Session, Error> {
         self.stack.session(socket)
+    }
+
+    /// The version, SNI and ALPN, if the connection's session is TLS.
+    pub fn tls(&self, socket: Socket) -> Option<Arc<TlsInfo>> {
+        self.stack.tls(socket)
     }
 
     /// The connection's addresses and vital signs.

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{OwnedReadHalf, OwnedWriteHalf, halves};
 use crate::runtime::{Action, Connection, Core, Direction, Home, Host, on_stack};
-use crate::{Error, Info, Options, Session, Socket};
+use crate::{Error, Info, Options, Session, Socket, TlsInfo};
 
 /// A connection, read and written through [`AsyncRead`] and [`AsyncWrite`].
 ///
@@ -57,6 +57,12 @@ impl TcpStream {
     pub fn session(&self) -> Result<Session, Error> {
         let session = self.call(|host, socket| on_stack!(&host.backend, s => s.session(socket)));
         session.unwrap_or(Err(Error::BadHandle))
+    }
+
+    /// The version, SNI and ALPN, if the connection's session is TLS.
+    pub fn tls(&self) -> Option<std::sync::Arc<TlsInfo>> {
+        let info = self.call(|host, socket| on_stack!(&host.backend, s => s.tls(socket)));
+        info.ok().flatten()
     }
 
     /// The connection's addresses and vital signs.

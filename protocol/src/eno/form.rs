@@ -6,12 +6,12 @@ use super::Tep;
 use super::option::{KIND, OptionBytes, SynOption};
 
 /// The order in which host A lists its TEPs. It carries no preference (RFC 8547 §4.5), so fixing
-/// it lets the table hold every fresh offer that we can make, whatever the policy.
-pub(super) const OFFER_ORDER: [Tep; 4] = [Tep::P256, Tep::P521, Tep::X448, Tep::X25519];
+/// it lets the table hold every fresh offer of tcpcrypt alone, and the likely ones with TLS.
+pub(super) const OFFER_ORDER: [Tep; 5] = [Tep::Tls, Tep::P256, Tep::P521, Tep::X448, Tep::X25519];
 
 /// Each list makes two forms: alone, and behind [`AWARE`].
 const LISTS: &[&[u8]] = &[
-    // Every selection from OFFER_ORDER.
+    // Every selection of tcpcrypt's from OFFER_ORDER.
     &[0x21, 0x22, 0x24, 0x23],
     &[0x23],
     &[0x21],
@@ -36,6 +36,15 @@ const LISTS: &[&[u8]] = &[
     &[0x23, 0x21, 0x22, 0x24],
     &[0x23, 0x21, 0x24, 0x22],
     &[0x23, 0x24, 0x21, 0x22],
+    // With TLS, as many as there are numbers left for.
+    &[0x20],
+    &[0x20, 0x21, 0x22, 0x24, 0x23],
+    &[0x20, 0x23],
+    &[0x20, 0x21],
+    &[0x20, 0x22],
+    &[0x20, 0x24],
+    &[0x20, 0x21, 0x23],
+    &[0x20, 0x24, 0x23],
 ];
 
 /// The global suboption with only the a bit.

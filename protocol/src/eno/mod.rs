@@ -11,8 +11,8 @@
 //! | A SYN without ACK | [`Negotiation::on_syn`]: a simultaneous open | [`Negotiation::on_syn`]: a repeat |
 //! | The first acceptable ACK | [`Negotiation::on_syn_ack`], or as on the right | [`Negotiation::on_ack`] |
 //!
-//! The last row ends in an [`Agreement`], from which a [`Session`](crate::tcpcrypt::Session)
-//! starts, or in a [`Fallback`], which under [`Mode::Require`] means reset. After an agreement,
+//! The last row ends in an [`Agreement`], from which [tcpcrypt](crate::tcpcrypt) or
+//! [TLS](crate::tls) starts, or in a [`Fallback`], which under [`Mode::Require`] means reset. After an agreement,
 //! each segment carries an empty option until a non-SYN segment has arrived (§4.6).
 //!
 //! A SYN cookie stores the [`Form`] of the offer, and [`Negotiation::from_form`] makes the answer

@@ -46,6 +46,8 @@ pub struct Policy {
     pub credentials: Option<Arc<Credentials>>,
     /// Takes the secrets that decrypt each session.
     pub key_log: Option<KeyLog>,
+    /// What TLS needs, if a connection may use it.
+    pub tls: Option<Arc<crate::tls::Context>>,
 }
 
 /// Whether to encrypt.
@@ -129,6 +131,7 @@ impl Default for Policy {
             rekey_interval: Span::from_secs(3600),
             credentials: None,
             key_log: None,
+            tls: None,
         }
     }
 }
@@ -149,4 +152,20 @@ pub enum PolicyError {
     /// Encryption is off, for all peers or some, and there are keys to prove or trust.
     #[error("cannot authenticate with encryption off; turn it on for all peers, or drop the keys")]
     AuthenticationWithoutEncryption,
+    /// A listener has a certificate and keys to prove or trust, and does not list [`Tep::Tls`].
+    #[error(
+        "cannot authenticate clients of ordinary TLS with keys; list the TLS TEP, or drop the keys or the certificate"
+    )]
+    AuthenticationWithOrdinaryTls,
+    /// Encryption is off, for all peers or some, and there are roots to check them against.
+    #[error(
+        "cannot check certificates with encryption off; turn it on for all peers, or drop the roots"
+    )]
+    RootsWithoutEncryption,
+    /// An application protocol's name is empty or too long.
+    #[error("an ALPN protocol's name must have 1 to 255 bytes")]
+    BadAlpn,
+    /// The name to check a certificate against is no host's.
+    #[error("the TLS server name is neither a DNS name nor an IP address")]
+    BadServerName,
 }

@@ -10,6 +10,8 @@ use enoline_crypto::Group;
 #[non_exhaustive]
 #[repr(u8)]
 pub enum Tep {
+    /// TLS 1.3, under the identifier for experiments. It is used only where it is listed.
+    Tls = 0x20,
     /// tcpcrypt with ECDHE on P-256.
     P256 = 0x21,
     /// tcpcrypt with ECDHE on P-521.
@@ -21,7 +23,7 @@ pub enum Tep {
 }
 
 impl Tep {
-    /// Every TEP, cheapest first.
+    /// Every one of tcpcrypt's TEPs, cheapest first. These are the default.
     pub const ALL: [Self; 4] = [Self::X25519, Self::P256, Self::X448, Self::P521];
 
     /// The seven-bit identifier.
@@ -31,13 +33,14 @@ impl Tep {
 
     /// The TEP with this identifier, if we speak it.
     pub fn from_id(id: u8) -> Option<Self> {
-        Self::ALL.into_iter().find(|tep| tep.id() == id)
+        Self::known().find(|tep| tep.id() == id)
     }
 
     /// The key-agreement group, if this is a tcpcrypt TEP.
     #[doc(hidden)]
     pub const fn group(self) -> Option<Group> {
         Some(match self {
+            Self::Tls => return None,
             Self::P256 => Group::P256,
             Self::P521 => Group::P521,
             Self::X25519 => Group::X25519,
@@ -48,11 +51,16 @@ impl Tep {
     /// The name that users read and write.
     pub const fn name(self) -> &'static str {
         match self {
+            Self::Tls => "TLS",
             Self::P256 => "P-256",
             Self::P521 => "P-521",
             Self::X25519 => "X25519",
             Self::X448 => "X448",
         }
+    }
+
+    fn known() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().chain([Self::Tls])
     }
 }
 
@@ -69,14 +77,14 @@ impl FromStr for Tep {
     fn from_str(text: &str) -> Result<Self, UnknownTep> {
         let bare = text.replace('-', "");
         let named = |tep: &Self| tep.name().replace('-', "").eq_ignore_ascii_case(&bare);
-        let tep = Self::ALL.into_iter().find(named);
+        let tep = Self::known().find(named);
         tep.ok_or_else(|| UnknownTep(text.to_owned()))
     }
 }
 
 /// A name that is no TEP's.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown TEP {0:?}; use X25519, P-256, X448 or P-521")]
+#[error("unknown TEP {0:?}; use X25519, P-256, X448, P-521 or TLS")]
 pub struct UnknownTep(String);
 
 /// Which end of a connection a host is (RFC 8547 §4.3).

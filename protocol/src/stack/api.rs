@@ -106,6 +106,9 @@ pub enum Error {
     /// The stream was written to after it was shut down.
     #[error("cannot write: the stream has been shut down")]
     ShutDown,
+    /// The call needs something that tcpcrypt has and this connection's TLS does not.
+    #[error("TLS has no urgent data, and TLS 1.2 cannot rekey")]
+    Unsupported,
     /// The handshake has not finished.
     #[error("the connection is not established")]
     NotEstablished,
@@ -183,6 +186,7 @@ impl From<Error> for io::Error {
             Error::Encryption(_) => Kind::InvalidData,
             Error::Authentication(_) => Kind::PermissionDenied,
             Error::ShutDown => Kind::BrokenPipe,
+            Error::Unsupported => Kind::Unsupported,
             Error::NotEstablished | Error::BadHandle => Kind::NotConnected,
             Error::AddressInUse => Kind::AddrInUse,
             Error::BadAddress | Error::ForeignPort | Error::NoFreePort => Kind::AddrNotAvailable,
@@ -200,9 +204,12 @@ impl From<Error> for io::Error {
 pub struct Session {
     /// The session ID. Both ends have the same one unless someone sits between them.
     pub id: SessionId,
+    /// Whether TCP-ENO negotiated it. If not, it is ordinary TLS: the role is B, the TEP is
+    /// [`Tep::Tls`], and the ID is a zero byte and RFC 9266's channel binding.
+    pub eno: bool,
     /// This end's ENO role.
     pub role: Role,
-    /// The encryption protocol and its key agreement.
+    /// The encryption protocol and, for tcpcrypt, its key agreement.
     pub tep: Tep,
     /// The cipher.
     pub cipher: Cipher,

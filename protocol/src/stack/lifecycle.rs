@@ -107,6 +107,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         match connection.details() {
             Ok(details) => {
                 self.counters.encrypted += 1;
+                self.counters.tls += u64::from(connection.tls().is_some());
                 self.counters.resumed += u64::from(details.resumed);
             }
             Err(Error::NotEncrypted(reason)) => self.counters.fallbacks.add(reason),

@@ -33,7 +33,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         if self.listeners.contains_key(&port) {
             return Err(Error::AddressInUse);
         }
-        let (settings, ready) = (Settings::new(options)?, VecDeque::new());
+        let (settings, ready) = (Settings::listening(options)?, VecDeque::new());
         self.listeners.insert(port, Port { settings, ready });
         Ok(Listener(port))
     }
@@ -41,7 +41,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// Gives a listener new options. Connections that have begun keep the old ones, and none is lost.
     pub fn set_options(&mut self, listener: Listener, options: &Options) -> Result<(), Error> {
         let port = self.listeners.get_mut(&listener.0);
-        port.ok_or(Error::BadHandle)?.settings = Settings::new(options)?;
+        port.ok_or(Error::BadHandle)?.settings = Settings::listening(options)?;
         Ok(())
     }
 

@@ -20,6 +20,7 @@ mod sockets;
 mod survey;
 mod table;
 mod time_wait;
+mod tls;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -86,6 +87,7 @@ pub struct Stack<L: Link, K> {
 struct Keys<K: ?Sized = dyn KeyService> {
     cache: KeyCache,
     paths: PathMemory,
+    tls: crate::tls::Steps,
     service: K,
 }
 
@@ -122,6 +124,8 @@ pub struct Counters {
     pub opened: u64,
     /// Those that were encrypted.
     pub encrypted: u64,
+    /// Those that used TLS, under ENO or not.
+    pub tls: u64,
     /// Those that were resumed.
     pub resumed: u64,
     /// Those that were authenticated, one way or both.
@@ -182,6 +186,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             keys: Keys {
                 cache: KeyCache::new(EXPANDED_KEYS),
                 paths: PathMemory::default(),
+                tls: Default::default(),
                 service: keys,
             },
             wheel: Wheel::new(now),
@@ -225,6 +230,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
                 self.service(socket.index);
             }
         }
+        if self.keys.tls.is_busy() {
+            self.exchange_tls_steps();
+        }
         if now >= self.cx.ip.deadline() {
             self.cx.ip.on_timer(&mut self.cx.link, now);
         }
@@ -265,7 +273,10 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// When the stack next needs a turn, if no frame and no key agreement arrives before, and it is
     /// not [backlogged](Self::is_backlogged).
     pub fn deadline(&self) -> Instant {
-        if self.table.queue_len(Queue::Dirty) > 0 || self.may_wake_writers() {
+        if self.table.queue_len(Queue::Dirty) > 0
+            || self.may_wake_writers()
+            || self.keys.tls.is_ready()
+        {
             return self.cx.now;
         }
         let timers = self.wheel.next_deadline().min(self.cx.ip.deadline());

@@ -15,6 +15,7 @@ use crate::congestion::Algorithm;
 use crate::eno::{Awareness, Mode, Policy, PrefixMap, Tep};
 use crate::key_log::KeyLog;
 use crate::tcp::{self, EcnMode, KeepAlive};
+use crate::tls::{Certificate, Choices, Roots};
 
 /// The smallest send or receive buffer.
 const MIN_BUFFER: usize = 4 << 10;
@@ -32,6 +33,7 @@ pub struct Options {
     peers: Vec<(IpNet, Policy)>,
     backlog: usize,
     local: Option<SocketAddr>,
+    tls: Choices,
 }
 
 impl Default for Options {
@@ -42,6 +44,7 @@ impl Default for Options {
             peers: Vec::new(),
             backlog: 16_384,
             local: None,
+            tls: Choices::default(),
         }
     }
 }
@@ -55,7 +58,7 @@ impl Options {
 
     /// Gives the error that listening or connecting with these options would.
     pub fn check(&self) -> Result<(), Error> {
-        Settings::new(self).map(drop)
+        Settings::listening(self).map(drop)
     }
 
     /// Whether to encrypt. The default is to prefer it.
@@ -65,7 +68,7 @@ impl Options {
     }
 
     /// The encryption protocols to accept, best first; the listener's order decides. The default
-    /// is all four of tcpcrypt's, led by X25519.
+    /// is all four of tcpcrypt's, led by X25519, and leaves out [`Tep::Tls`].
     pub fn teps(mut self, teps: impl IntoIterator<Item = Tep>) -> Self {
         self.policy.teps = distinct(teps);
         self
@@ -170,14 +173,47 @@ impl Options {
     }
 
     /// `policy` as connections use it: authentication fails closed.
-    fn checked(&self, policy: &Policy) -> Result<Rc<Policy>, Error> {
+    fn checked(&self, policy: &Policy, listening: bool) -> Result<Rc<Policy>, Error> {
         let mut policy = policy.clone();
         policy.credentials = (policy.credentials).or_else(|| self.policy.credentials.clone());
         policy.validate().map_err(Error::BadOptions)?;
         if policy.credentials.is_some() {
             (policy.mode, policy.awareness) = (Mode::Require, Awareness::Mandatory);
         }
+        super::tls::apply(&self.tls, &mut policy, listening).map_err(Error::BadOptions)?;
         Ok(Rc::new(policy))
+    }
+}
+
+/// TLS. These cover the peers of [`encryption_for`](Self::encryption_for) too.
+impl Options {
+    /// Adds a certificate. A client gets the first that is for the name it asks for, or the first.
+    ///
+    /// A listener with one speaks TLS to every client: under ENO if both list [`Tep::Tls`], and
+    /// otherwise ordinary TLS. An outgoing connection shows it to a listener that has roots.
+    pub fn tls_certificate(mut self, certificate: Certificate) -> Self {
+        self.tls.certificates.push(certificate);
+        self
+    }
+
+    /// The application protocols of ordinary TLS, best first. A client that offers only others is
+    /// refused. By default there are none, and offers are ignored.
+    pub fn tls_alpn(mut self, protocols: impl IntoIterator<Item = impl Into<Vec<u8>>>) -> Self {
+        self.tls.alpn = protocols.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Requires TLS, and of the peer a certificate that `roots` vouch for.
+    pub fn tls_roots(mut self, roots: Roots) -> Self {
+        self.tls.roots = Some(roots);
+        self
+    }
+
+    /// The name that an outgoing connection asks for, and that the peer's certificate must have if
+    /// there are roots. The default is the peer's address.
+    pub fn tls_server_name(mut self, name: impl Into<String>) -> Self {
+        self.tls.server_name = Some(name.into());
+        self
     }
 }
 
@@ -288,7 +324,15 @@ pub(super) struct Settings {
 
 impl Settings {
     pub fn new(options: &Options) -> Result<Rc<Self>, Error> {
-        let checked = |policy| options.checked(policy);
+        Self::build(options, false)
+    }
+
+    pub fn listening(options: &Options) -> Result<Rc<Self>, Error> {
+        Self::build(options, true)
+    }
+
+    fn build(options: &Options, listening: bool) -> Result<Rc<Self>, Error> {
+        let checked = |policy| options.checked(policy, listening);
         let peers = options.peers.iter();
         Ok(Rc::new(Self {
             source: options.clone(),

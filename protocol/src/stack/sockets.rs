@@ -1,11 +1,14 @@
 //! The calls on a socket.
 
+use std::sync::Arc;
+
 use super::connection::{Connection, News, Owner, Stage};
 use super::table::Queue;
 use super::{Error, Event, Info, Session, Socket, Stack};
 use crate::link::Link;
 use crate::tcpcrypt::KeyService;
 use crate::time::Span;
+use crate::tls::TlsInfo;
 
 impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// The next event.
@@ -98,7 +101,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         written
     }
 
-    /// As [`write`](Self::write), and marks the data urgent. Only an encrypted connection can.
+    /// As [`write`](Self::write), and marks the data urgent. Only tcpcrypt can.
     pub fn write_urgent(&mut self, socket: Socket, data: &[u8]) -> Result<usize, Error> {
         let connection = owned(self.table.get_mut(socket))?;
         let written = connection.write_urgent(&mut self.cx, &mut self.keys, data);
@@ -160,6 +163,13 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     /// What an encrypted connection negotiated, or why it has no session.
     pub fn session(&self, socket: Socket) -> Result<Session, Error> {
         owned(self.table.get(socket))?.session()
+    }
+
+    /// What else the handshake settled, if the connection has a session and that is TLS.
+    pub fn tls(&self, socket: Socket) -> Option<Arc<TlsInfo>> {
+        let connection = owned(self.table.get(socket)).ok()?;
+        connection.details().ok()?;
+        connection.tls()?.info().cloned()
     }
 
     /// The connection's addresses and vital signs.

@@ -61,6 +61,45 @@ pub enum Abort {
     /// A resumed stream closed within its first frame, as plaintext read for a frame tends to.
     #[error("the peer agreed to resume but sent no valid frame; the path may strip TCP-ENO")]
     NoFrame,
+    /// The stream did not begin with a TLS handshake.
+    #[error("the peer does not speak TLS; a client may have used http:// for https://")]
+    NotTls,
+    /// The stream closed during the TLS handshake.
+    #[error("the peer closed the connection before the TLS handshake finished")]
+    TlsAbandoned,
+    /// The stack gave up waiting for the TLS handshake to finish.
+    #[error("the TLS handshake did not finish in time")]
+    TlsTimedOut,
+    /// The ends have no version, cipher, group or signature scheme in common.
+    #[error("the peer has no TLS version, cipher or signature scheme in common with this end")]
+    TlsIncompatible,
+    /// The client's ALPN lists none of the listener's protocols.
+    #[error("the client offered none of the listener's ALPN protocols")]
+    TlsNoApplicationProtocol,
+    /// The ends saw different ENO options (RFC 8547 §4.8).
+    #[error("the TLS handshake failed: a TCP-ENO option was altered on the way")]
+    TlsAlteredOption,
+    /// The peer showed no certificate that the roots vouch for.
+    #[error("the peer has no certificate that the roots vouch for; add its authority to them")]
+    TlsUntrusted,
+    /// The peer's certificate is for another name.
+    #[error("the peer's certificate is for another name; give the name that it was issued for")]
+    TlsWrongName,
+    /// The peer's certificate is outside its dates.
+    #[error("the peer's certificate has expired or is not yet valid; check it and the clock")]
+    TlsExpired,
+    /// The peer's alert says that it does not accept our certificate, or needs one.
+    #[error("the peer refused this end's certificate, or needs one")]
+    TlsCertificateRefused,
+    /// The peer sent another fatal alert.
+    #[error("the peer ended the connection with a TLS alert")]
+    TlsAlert,
+    /// The peer's records or messages are ill-formed or out of place.
+    #[error("the peer broke the rules of TLS, or its data was altered on the way")]
+    TlsViolation,
+    /// A TLS 1.2 key has sealed all the records that it safely can.
+    #[error("the connection has sent all that TLS 1.2 allows under one key; use TLS 1.3")]
+    TlsKeyExhausted,
 }
 
 #[doc(hidden)]

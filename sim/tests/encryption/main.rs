@@ -12,3 +12,4 @@ mod negotiation;
 mod policy;
 mod resumption;
 mod streams;
+mod tls;

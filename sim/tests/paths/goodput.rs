@@ -98,7 +98,7 @@ fn ecn_slows_the_sender_without_a_loss() {
     let mut bed = bed.upload(ENDLESS, plain().ecn(EcnMode::Request));
     bed.run(millis(1000));
     assert!(bed.goodput(millis(10_000)) > 43.0);
-    assert!(bed.sender().rtt < millis(35).into());
+    assert!(bed.sender().rtt.as_millis() < 35);
     let counters = bed.counters();
     assert!(counters.ecn_reductions > 2);
     assert_eq!(counters.retransmissions, 0);

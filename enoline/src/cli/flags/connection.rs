@@ -63,7 +63,7 @@ impl ConnectionFlags {
         }
         let silence = self.keep_alive.unwrap_or(silence);
         if !silence.is_zero() {
-            options = options.keep_alive(silence, silence / PROBES.into(), PROBES);
+            options = options.keep_alive(silence, silence / u32::from(PROBES), PROBES);
         }
         options
             .congestion(self.congestion)

@@ -5,12 +5,13 @@ use enoline_crypto::{BadKey, SharedSecret};
 use super::{Authentication, Connection, Layer, News, Owner};
 use crate::auth::Exchange;
 use crate::chunk::Chunk;
-use crate::eno::{Fallback, Mode, SynOption};
+use crate::eno::{Fallback, Mode, SynOption, Tep};
 use crate::ip::Ecn;
 use crate::link::Link;
 use crate::stack::{Error, Keys, Socket};
-use crate::tcp::{Context, DropReason, Verdict};
+use crate::tcp::{Context, DropReason, Failure, Verdict};
 use crate::tcpcrypt::Session;
+use crate::tls;
 use crate::wire::tcp::{Flags, Header};
 
 impl<L: Link> Connection<L> {
@@ -77,6 +78,7 @@ impl<L: Link> Connection<L> {
             }
             Verdict::Drop(reason) => cx.counters.drops.add(reason),
             Verdict::Refuse(reason) => return Err(reason),
+            Verdict::Fail(Failure::Reset) if self.tls().is_some() => self.on_tls_reset(),
             Verdict::Fail(failure) => self.fail(failure.into()),
         }
         Ok(false)
@@ -109,20 +111,32 @@ impl<L: Link> Connection<L> {
                     let exchange = Exchange::new(credentials, &agreement, scope, token);
                     Box::new(Authentication::Pending(Box::new(exchange)))
                 });
-                Layer::Tcpcrypt(Session::start(
-                    agreement,
-                    policy,
-                    token,
-                    &mut keys.service,
-                    cx.now,
-                )?)
+                match policy.tls.as_ref().filter(|_| agreement.tep == Tep::Tls) {
+                    Some(context) => Layer::Tls(tls::Session::under_eno(
+                        context,
+                        &agreement,
+                        policy,
+                        token,
+                        &mut keys.tls,
+                    )?),
+                    None => Layer::Tcpcrypt(Session::start(
+                        agreement,
+                        policy,
+                        token,
+                        &mut keys.service,
+                        cx.now,
+                    )?),
+                }
             }
             Err(reason) if policy.mode == Mode::Require => return Err(Error::NotEncrypted(reason)),
             Err(reason) => {
                 if reason == Fallback::Unanswered && header.eno.is_empty() {
                     keys.paths.connected_without_eno(peer, cx.now);
                 }
-                Layer::Plain(reason)
+                match policy.tls.as_ref().filter(|tls| tls.ordinary) {
+                    Some(context) => Layer::Tls(tls::Session::ordinary(context, socket.token())),
+                    None => Layer::Plain(reason),
+                }
             }
         };
         self.timers.since = cx.now;
@@ -159,16 +173,27 @@ impl<L: Link> Connection<L> {
                     outcome = outcome.and_then(|()| session.on_fin(&mut keys.cache));
                 }
             }
+            Layer::Tls(session) => {
+                let had_fin = tcb.peer_finished();
+                tcb.receive(cx, header, ecn, data, |cx, chunk| {
+                    let deliver = |chunk| inbox.push(cx, chunk, None);
+                    outcome = session.receive(chunk, &mut keys.tls, deliver);
+                    inbox.len() + session.held()
+                });
+                if tcb.peer_finished() && !had_fin {
+                    outcome = session.on_fin();
+                }
+            }
         }
         if let Err(abort) = outcome {
-            self.abort(cx, abort.into());
+            self.abort_layer(cx, abort);
         }
         self.announce_input(cx, keys, unread, finished);
     }
 
     /// Tells the application of what has come since it had `unread` bytes waiting.
     #[inline]
-    fn announce_input(
+    pub(super) fn announce_input(
         &mut self,
         cx: &mut Context<L>,
         keys: &mut Keys,

@@ -4,6 +4,7 @@ mod authentication;
 mod input;
 mod output;
 mod timers;
+mod tls;
 
 use std::rc::Rc;
 
@@ -79,6 +80,7 @@ enum Layer {
     Negotiating(Negotiation, Rc<Policy>),
     Plain(Fallback),
     Tcpcrypt(tcpcrypt::Session),
+    Tls(Box<crate::tls::Session>),
 }
 
 impl<L: Link> Connection<L> {
@@ -126,6 +128,7 @@ impl<L: Link> Connection<L> {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => true,
             Layer::Tcpcrypt(session) => session.is_established(),
+            Layer::Tls(session) => session.is_established(),
         }
     }
 
@@ -142,13 +145,22 @@ impl<L: Link> Connection<L> {
     /// The bytes that count against the receive window.
     #[inline]
     pub fn unread(&self) -> usize {
-        self.inbox.len() + self.tcpcrypt().map_or(0, tcpcrypt::Session::held)
+        let held = match &self.layer {
+            Layer::Tcpcrypt(session) => session.held(),
+            Layer::Tls(session) => session.held(),
+            _ => 0,
+        };
+        self.inbox.len() + held
     }
 
     /// The memory that received data pins.
     #[inline]
     pub fn footprint(&self) -> usize {
-        let opening = self.tcpcrypt().map_or(0, |s| s.held() + s.gathered());
+        let opening = match &self.layer {
+            Layer::Tcpcrypt(session) => session.held() + session.gathered(),
+            Layer::Tls(session) => session.footprint(),
+            _ => 0,
+        };
         self.inbox.footprint() + self.tcb.reassembly_footprint() + opening
     }
 
@@ -170,12 +182,16 @@ impl<L: Link> Connection<L> {
     }
 
     fn layer_details(&self) -> Option<tcpcrypt::Details> {
-        self.tcpcrypt()?.details()
+        match &self.layer {
+            Layer::Tls(session) => session.details(),
+            _ => self.tcpcrypt()?.details(),
+        }
     }
 
     pub fn session(&self) -> Result<Session, Error> {
         self.details().map(|details| Session {
             id: details.session_id,
+            eno: self.tls().is_none_or(|session| session.is_under_eno()),
             role: details.role,
             tep: details.tep,
             cipher: details.cipher,
@@ -250,6 +266,7 @@ impl<L: Link> Connection<L> {
                 }
                 session.release(&mut keys.cache);
             }
+            Layer::Tls(session) => session.release(),
         }
     }
 
@@ -265,6 +282,7 @@ impl<L: Link> Connection<L> {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => self.tcb.peer_finished(),
             Layer::Tcpcrypt(session) => session.peer_finished(),
+            Layer::Tls(session) => session.peer_finished(),
         }
     }
 }

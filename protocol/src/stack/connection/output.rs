@@ -10,7 +10,7 @@ use crate::tcpcrypt::{Marks, OVERHEAD, URGENT_LEN};
 const SYNS_BEFORE_WITHDRAWAL: u8 = 3;
 /// Payloads that may wait to be sent while the pool is mostly free. More would only leave the
 /// cache before they left the machine.
-const MAX_UNSENT: usize = 64;
+pub(super) const MAX_UNSENT: usize = 64;
 /// Buffers that a connection may always hold, while the pool is above its reserve.
 const MIN_HELD: usize = 4;
 /// Unacknowledged segments beyond which replies to rekeys are only counted.
@@ -42,7 +42,7 @@ impl<L: Link> Connection<L> {
         len: usize,
         mut fill: impl FnMut(&mut [u8]),
     ) -> usize {
-        let size = self.tcb.payload_size(cx.now) - self.tcpcrypt().map_or(0, |_| OVERHEAD);
+        let size = self.tcb.payload_size(cx.now) - self.overhead();
         let bulk = len > size || self.tcb.unsent() > 0;
         let mut written = 0;
         while written < len {
@@ -71,6 +71,7 @@ impl<L: Link> Connection<L> {
     ) -> Result<usize, Error> {
         self.check_writable()?;
         self.details()?;
+        self.tcpcrypt().ok_or(Error::Unsupported)?;
         self.commit_tail(cx, keys);
         let size = self.tcb.payload_size(cx.now) - OVERHEAD - URGENT_LEN;
         let mut written = 0;
@@ -110,6 +111,9 @@ impl<L: Link> Connection<L> {
         match &mut self.layer {
             Layer::Tcpcrypt(session) if self.failure.is_none() && !self.shut_down => {
                 session.rekey()
+            }
+            Layer::Tls(session) if self.failure.is_none() && !self.shut_down => {
+                session.rekey().then_some(()).ok_or(Error::Unsupported)?
             }
             _ => return Err(self.failure.unwrap_or(Error::ShutDown)),
         }
@@ -173,6 +177,17 @@ impl<L: Link> Connection<L> {
             Layer::Negotiating(..) => false,
             Layer::Plain(_) => true,
             Layer::Tcpcrypt(session) => session.can_seal(),
+            Layer::Tls(session) => session.can_seal(),
+        }
+    }
+
+    /// What sealing adds to a payload.
+    #[inline]
+    fn overhead(&self) -> usize {
+        match &self.layer {
+            Layer::Tcpcrypt(_) => OVERHEAD,
+            Layer::Tls(session) => session.overhead(),
+            _ => 0,
         }
     }
 
@@ -214,6 +229,11 @@ impl<L: Link> Connection<L> {
     fn commit(&mut self, cx: &Context<L>, keys: &mut Keys, mut buffer: L::Buffer, marks: Marks) {
         if let Layer::Tcpcrypt(session) = &mut self.layer {
             session.seal(&mut buffer, marks, &mut keys.cache, cx.now);
+        } else if let Layer::Tls(session) = &mut self.layer
+            && (session.seal(&mut buffer, self.tcb.payload_size(cx.now), cx.now)).is_err()
+        {
+            // The session's timer reports it.
+            return;
         }
         self.tcb.enqueue(buffer);
     }
@@ -262,9 +282,10 @@ impl<L: Link> Connection<L> {
             if progress != Progress::Drained {
                 return progress;
             }
-            let owes_frame = self.tcpcrypt().is_some_and(|session| session.owes_frame());
+            let owes_frame =
+                self.tcpcrypt().is_some_and(|session| session.owes_frame()) || self.owes_tls();
             match &self.tail {
-                Some(tail) if self.tcb.should_hold(tail.len() + OVERHEAD) => {
+                Some(tail) if self.tcb.should_hold(tail.len() + self.overhead()) => {
                     return Progress::Waiting;
                 }
                 Some(_) => self.commit_tail(cx, keys),
@@ -278,7 +299,7 @@ impl<L: Link> Connection<L> {
         }
     }
 
-    /// Gives TCP our Init message, if it is ready. False if the pool is too low.
+    /// Gives TCP our Init message or TLS's own records, if ready. False if the pool is too low.
     #[inline]
     pub(super) fn queue_handshake(&mut self, cx: &mut Context<L>) -> bool {
         if let Layer::Tcpcrypt(session) = &mut self.layer
@@ -292,13 +313,15 @@ impl<L: Link> Connection<L> {
             session.handshake_sent(len);
             self.tcb.enqueue(buffer);
         }
-        true
+        !self.owes_tls() || self.queue_tls(cx)
     }
 
     /// Gives TCP the last frame and the FIN, once the keys are here. False if the pool is too low.
     fn queue_end(&mut self, cx: &mut Context<L>, keys: &mut Keys) -> bool {
         if self.tcb.is_finishing() || !self.accepts_data() {
             return true;
+        } else if self.tls().is_some() {
+            return self.queue_tls_end(cx, keys);
         }
         if self.tcpcrypt().is_some() && self.tail.is_none() {
             self.tail = cx.allocate_above_reserve();

@@ -55,7 +55,11 @@ impl<L: Link> Connection<L> {
         if self.timers.tidy_at == Instant::NEVER && self.tcb.heard_at() == now {
             self.timers.tidy_at = now + TIDY_AFTER;
         }
-        let rekey_at = self.tcpcrypt().map_or(Instant::NEVER, Session::deadline);
+        let rekey_at = match &self.layer {
+            Layer::Tcpcrypt(session) => session.deadline(),
+            Layer::Tls(session) => session.deadline(),
+            _ => Instant::NEVER,
+        };
         let own = self
             .limit()
             .min(self.keep_alive_at())
@@ -70,6 +74,7 @@ impl<L: Link> Connection<L> {
             let timeout = match self.is_established() {
                 true => Error::TimedOut,
                 false if self.layer_established() => AuthError::AuthTimedOut.into(),
+                false if self.tls().is_some() => Abort::TlsTimedOut.into(),
                 false => Abort::ExchangeTimedOut.into(),
             };
             return self.abort(cx, timeout);
@@ -81,6 +86,10 @@ impl<L: Link> Connection<L> {
         }
         if let Layer::Tcpcrypt(session) = &mut self.layer {
             session.on_timer(now);
+        } else if let Layer::Tls(session) = &mut self.layer
+            && let Err(abort) = session.on_timer(now)
+        {
+            return self.abort(cx, abort.into());
         }
         if let Some(keep_alive) = self
             .tcb
@@ -101,6 +110,7 @@ impl<L: Link> Connection<L> {
         let since = self.timers.since;
         match (&self.layer, self.owner) {
             (Layer::Tcpcrypt(session), _) if !session.is_established() => since + EXCHANGE_TIMEOUT,
+            (Layer::Tls(session), _) if !session.is_established() => since + EXCHANGE_TIMEOUT,
             _ if self.is_authenticating() => since + EXCHANGE_TIMEOUT,
             (_, Owner::Listener(_) | Owner::Application) => Instant::NEVER,
             (_, Owner::Nobody) => {

@@ -122,6 +122,27 @@ fn each_end_learns_what_it_demanded_whether_fresh_or_resumed() {
 }
 
 #[test]
+fn authentication_works_and_fails_closed_over_the_tls_tep() {
+    let over_tls = |options: Options| options.teps([Tep::Tls]);
+    for [client, server] in every_kind() {
+        let expected = Lab::new(&server).peers(&client);
+        let (client, mut lab) = (over_tls(client), Lab::new(&over_tls(server)));
+        assert_eq!([lab.peers(&client), lab.peers(&client)], [expected; 2]);
+        let counters = lab.stack(SERVER).counters();
+        assert_eq!((counters.authenticated, counters.tls), (2, 2));
+    }
+    let misfits = [
+        [shared(1), shared(2)],
+        [trusting(&[OTHER_KEY]), proving(SERVER_KEY)],
+    ];
+    for [client, server] in misfits.map(|pair| pair.map(over_tls)) {
+        let mut lab = Lab::new(&server);
+        let client = lab.dial(CLIENT, &client);
+        assert!(matches!(lab.refused(client), Error::Authentication(_)));
+    }
+}
+
+#[test]
 fn any_of_several_trusted_keys_will_do() {
     let mut lab = Lab::new(&trusting(&[CLIENT_KEY, OTHER_KEY]));
     for seed in [CLIENT_KEY, OTHER_KEY] {
