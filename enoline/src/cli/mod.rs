@@ -1,5 +1,6 @@
 //! The command line: its subcommands, and how their outcomes become messages and exit statuses.
 
+mod admin;
 mod bench;
 mod config;
 mod connect;
@@ -53,6 +54,14 @@ enum Command {
     Run(config::RunArgs),
     /// Print an example of that file, or check one
     Config(config::Args),
+    /// Show a running process's rates, drops, fallbacks, pools and load
+    Status(admin::status::Args),
+    /// List a running process's connections, with their session IDs
+    Connections(admin::connections::Args),
+    /// Write a running process's frames as pcapng, as they are on the wire
+    Capture(admin::capture::Args),
+    /// Empty a running process's session cache
+    Flush(admin::flush::Args),
     /// Measure throughput, latency, connection rate or memory
     Bench(bench::Args),
     /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
@@ -63,10 +72,16 @@ enum Command {
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
-        // Servers catch signals themselves, and one that waits for its file should die of them.
+        // Servers catch signals themselves, and what has nothing to clean up should die of them.
         if !matches!(
             self,
-            Self::Serve(_) | Self::Proxy(_) | Self::Tunnel(_) | Self::Run(_) | Self::Config(_)
+            Self::Serve(_)
+                | Self::Proxy(_)
+                | Self::Tunnel(_)
+                | Self::Run(_)
+                | Self::Config(_)
+                | Self::Connections(_)
+                | Self::Flush(_)
         ) {
             signals::install()?;
         }
@@ -78,6 +93,10 @@ impl Command {
             Self::Tunnel(args) => tunnel::run(&args),
             Self::Run(args) => config::serve(&args),
             Self::Config(args) => config::run(&args),
+            Self::Status(args) => admin::status::run(&args),
+            Self::Connections(args) => admin::connections::run(&args),
+            Self::Capture(args) => admin::capture::run(&args),
+            Self::Flush(args) => admin::flush::run(&args),
             Self::Bench(args) => bench::run(&args),
             Self::Doctor(args) => doctor::run(&args),
             Self::Pktgen(args) => pktgen::run(&args),

@@ -12,12 +12,15 @@ use super::wait_until;
 
 /// The program under test.
 pub const ENOLINE: &str = env!("CARGO_BIN_EXE_enoline");
+/// Names the directory for admin sockets. Tests keep out of the machine's own.
+pub const RUNTIME_DIR: &str = "ENOLINE_RUNTIME_DIR";
 
 /// A command for `program` that is killed if the thread that starts it dies. It has pipes for stdin
 /// and stdout.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("setpriv");
     command.args(["--pdeathsig", "KILL"]).arg(program);
+    command.env(RUNTIME_DIR, concat!(env!("CARGO_TARGET_TMPDIR"), "/run"));
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
     command
 }

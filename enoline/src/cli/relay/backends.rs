@@ -14,6 +14,7 @@ use twox_hash::XxHash3_64;
 
 use super::end::Fault;
 use super::{Gauge, names};
+use crate::cli::admin::Backend;
 use crate::cli::console::{note, one_line};
 use crate::cli::flags::values;
 
@@ -155,6 +156,16 @@ impl Pool {
             members,
             turn: old.map_or(0, |old| old.turn.load(Relaxed)).into(),
         }))
+    }
+
+    /// How each backend fares, as one of `listener`'s.
+    pub fn health(&self, listener: &str) -> impl Iterator<Item = Backend> {
+        self.members.iter().map(move |member| Backend {
+            listener: listener.into(),
+            address: member.label.to_string(),
+            up: !member.is_down(),
+            connections: member.open.get() as u64,
+        })
     }
 
     pub(super) fn settings(&self) -> &PoolSettings {

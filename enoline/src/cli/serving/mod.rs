@@ -18,6 +18,7 @@ use enoline::Engine;
 
 pub use worker::echo;
 
+use super::admin::Admin;
 use super::settings::Settings;
 use super::{console, launch, relay, signals};
 use plan::Plan;
@@ -39,7 +40,8 @@ pub fn run(settings: Settings, reloader: Option<Reloader>) -> anyhow::Result<()>
         let _ = forward.send(Report::Signal(request));
     })?;
     console::detach()?;
-    let supervisor = Supervisor::new(plan, reloader, reports.clone(), inbox);
+    let admin = Arc::new(Admin::start(&plan.settings.process.start.admin)?);
+    let supervisor = Supervisor::new(plan, reloader, Arc::clone(&admin), reports.clone(), inbox);
     let builder = thread::Builder::new().name("supervisor".into());
     let supervisor = builder.spawn(move || supervisor.run());
     let supervisor = supervisor.context("cannot start the supervisor's thread")?;
@@ -48,6 +50,7 @@ pub fn run(settings: Settings, reloader: Option<Reloader>) -> anyhow::Result<()>
     let outcome = launch::on_each_port(&ports, |engine: &mut Engine| {
         let _ended = Farewell(&reports);
         launch::announce(&ports[engine.port_number()], engine);
+        admin.attach(engine, &ports[engine.port_number()]);
         let is_first = !has_engine[engine.port_number()].swap(true, Relaxed);
         Worker::new(engine, is_first)?.run(&reports);
         Ok(())

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
+use crate::cli::admin::Backend;
 use crate::cli::console::note;
 use crate::cli::proxy::ProxyFlags;
 use crate::cli::relay::{self, AccessLog, LogFile, Pool, RelayFlags, Resolver, Route, Service};
@@ -111,6 +112,24 @@ impl Plan {
                 let ip = address.ip();
                 note!("warning: whoever can reach {ip} can use the tunnel, in plain TCP");
             }
+        }
+    }
+
+    /// Tells the health of the proxies' backends each time it is called.
+    pub fn backends(&self) -> impl Fn() -> Vec<Backend> + Send + use<> {
+        let pools = self.doors.iter().filter_map(|door| match &door.work {
+            Work::Relay(service) => match &service.route {
+                Route::Pool(pool) => Some((self.place(door), Arc::clone(pool))),
+                _ => None,
+            },
+            Work::Serve(..) => None,
+        });
+        let pools: Vec<_> = pools.collect();
+        move || {
+            pools
+                .iter()
+                .flat_map(|(at, pool)| pool.health(at))
+                .collect()
         }
     }
 

@@ -10,6 +10,7 @@ use anyhow::Context;
 use super::plan::Plan;
 use super::worker::Order;
 use super::{Reloader, notify};
+use crate::cli::admin::Admin;
 use crate::cli::console::{note, one_line};
 use crate::cli::flags::values;
 use crate::cli::signals::Request;
@@ -41,6 +42,7 @@ pub struct Ending {
 pub struct Supervisor {
     plan: Arc<Plan>,
     reloader: Option<Reloader>,
+    admin: Arc<Admin>,
     reports: Sender<Report>,
     inbox: Receiver<Report>,
     engines: Vec<Sender<Order>>,
@@ -60,6 +62,7 @@ impl Supervisor {
     pub fn new(
         plan: Plan,
         reloader: Option<Reloader>,
+        admin: Arc<Admin>,
         reports: Sender<Report>,
         inbox: Receiver<Report>,
     ) -> Self {
@@ -67,6 +70,7 @@ impl Supervisor {
             behind: plan.settings.engines(),
             plan: Arc::new(plan),
             reloader,
+            admin,
             reports,
             inbox,
             engines: Vec::new(),
@@ -91,6 +95,8 @@ impl Supervisor {
         if self.wants_end {
             return Ok(());
         }
+        self.admin.set_backends(self.plan.backends());
+        self.admin.set_ready(true);
         self.plan.announce();
         notify::ready("serving");
         loop {
@@ -114,6 +120,7 @@ impl Supervisor {
             None => {}
             Some(Ok(plan)) => {
                 self.hand_out(plan)?;
+                self.admin.set_backends(self.plan.backends());
                 self.plan.announce();
                 note!("reloaded");
                 notify::ready("serving");
@@ -142,6 +149,7 @@ impl Supervisor {
     fn drain(&mut self) -> Result<(), Halt> {
         let process = &self.plan.settings.process;
         let (delay, timeout) = (process.drain_delay, process.drain_timeout);
+        self.admin.set_ready(false);
         notify::stopping();
         if !delay.is_zero() {
             note!(
@@ -204,6 +212,7 @@ impl Supervisor {
             Report::Signal(Request::Drain) if !self.wants_end => self.wants_end = true,
             Report::Signal(Request::Drain | Request::Stop) => {
                 if !std::mem::replace(&mut self.wants_end, true) {
+                    self.admin.set_ready(false);
                     notify::stopping();
                 }
                 return Err(Halt);

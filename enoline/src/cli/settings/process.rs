@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::cli::admin::AdminFlags;
 use crate::cli::flags::values;
 
 /// The settings of a process. A reload may change all but [`start`](Self::start).
@@ -22,4 +23,8 @@ pub struct ProcessFlags {
 /// The settings of a process that only a restart can change.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Process")]
-pub struct StartFlags {}
+pub struct StartFlags {
+    /// The admin socket and metrics.
+    #[command(flatten)]
+    pub admin: AdminFlags,
+}

@@ -1,0 +1,139 @@
+//! `enoline connections`: a process's connections, as `ss -ti` shows the kernel's.
+
+use std::io::{self, BufWriter, Write};
+
+use console::style;
+use enoline::State;
+use strum::VariantArray;
+
+use super::{Target, ask};
+use crate::cli::admin::filter::Filter;
+use crate::cli::admin::messages::{Connection, Request, Selection, Session, write_line};
+use crate::cli::console::one_line;
+use crate::cli::pipes::stdout_failure;
+
+/// The arguments of `enoline connections`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Which to list, as in: dst net 192.0.2.0/24 and port 443. The source is this end
+    filter: Vec<String>,
+    /// Only those in these TCP states, such as established,close-wait
+    #[arg(long, value_name = "STATES", value_delimiter = ',', value_parser = state)]
+    state: Vec<String>,
+    /// Only the encrypted ones
+    #[arg(long)]
+    encrypted: bool,
+    /// Only those that fell back to plain TCP
+    #[arg(long, conflicts_with_all = ["encrypted", "session"])]
+    plain: bool,
+    /// Only those whose session ID begins like this
+    #[arg(long, value_name = "HEX", value_parser = session_id)]
+    session: Option<String>,
+    /// Print one line for each, with no heading
+    #[arg(long, short = 'O', conflicts_with = "json")]
+    oneline: bool,
+    /// Print each as one line of JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// Prints each connection as it comes, so that any number take no memory.
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let selection = Selection {
+        filter: args.filter.join(" "),
+        states: args.state.clone(),
+        encrypted: (args.encrypted || args.plain).then_some(args.encrypted),
+        session: args.session.clone(),
+    };
+    selection.filter.parse::<Filter>()?;
+    let mut replies = ask(&args.target.socket()?, &Request::Connections(selection))?;
+    let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+    let mut next = replies.next()?;
+    if !args.json && !args.oneline {
+        let heading = columns(["State", "Recv-Q", "Send-Q", "Local", "Peer"]);
+        writeln!(out, "{}", style(heading).bold()).map_err(stdout_failure)?;
+    }
+    while let Some(connection) = next {
+        let written = match args.json {
+            true => write_line(&mut out, &connection),
+            false => write(&mut out, &connection, args.oneline),
+        };
+        written.map_err(stdout_failure)?;
+        next = replies.next()?;
+    }
+    out.flush().map_err(stdout_failure)
+}
+
+fn write(out: &mut impl Write, connection: &Connection, is_one_line: bool) -> io::Result<()> {
+    let Connection { local, peer, .. } = connection;
+    let head = columns([
+        &one_line(&connection.state),
+        &connection.unread.to_string(),
+        &connection.unacknowledged.to_string(),
+        &local.to_string(),
+        &peer.to_string(),
+    ]);
+    let encryption = match (&connection.session, &connection.reason) {
+        (Some(session), _) => style(one_line(&negotiated(session))).green(),
+        (None, reason) => {
+            let reason = one_line(reason.as_deref().unwrap_or_default());
+            style(format!("unencrypted reason:{reason}")).yellow()
+        }
+    };
+    let gap = if is_one_line { " " } else { "\n    " };
+    writeln!(out, "{head}{gap}{encryption}{gap}{}", vitals(connection))
+}
+
+fn columns([state, unread, unacknowledged, local, peer]: [&str; 5]) -> String {
+    format!("{state:<12} {unread:>8} {unacknowledged:>8}  {local:<22} {peer}")
+}
+
+fn negotiated(session: &Session) -> String {
+    let Session {
+        tep, cipher, role, ..
+    } = session;
+    let origin = if session.resumed { "resumed" } else { "fresh" };
+    let id = &session.session_id;
+    let peer = session.peer_identity.as_ref();
+    let peer = peer.map_or(String::new(), |peer| format!(" peer:{peer}"));
+    format!("{tep} {cipher} role:{role} {origin} session:{id}{peer}")
+}
+
+fn vitals(connection: &Connection) -> String {
+    let owner = match connection.owner.as_str() {
+        "listener" => " unaccepted",
+        "none" => " orphan",
+        _ => "",
+    };
+    format!(
+        "cpu:{} rtt:{:.3}ms mss:{} cwnd:{} snd_wnd:{} rcv_buf:{} idle:{}ms{owner}",
+        connection.cpu,
+        connection.rtt_microseconds as f64 / 1000.0,
+        connection.segment_size,
+        connection.congestion_window,
+        connection.send_window,
+        connection.receive_buffer,
+        connection.idle_milliseconds,
+    )
+}
+
+/// Takes the spellings of `ss` and of `netstat` too.
+fn state(text: &str) -> Result<String, String> {
+    let fold = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
+    let given = match fold(text) {
+        short if short == "estab" => "established".into(),
+        short if short == "synrecv" => "synreceived".into(),
+        other => other,
+    };
+    let listed = State::VARIANTS.iter().filter(|&&s| s != State::TimeWait);
+    let names: Vec<_> = listed.map(<&str>::from).collect();
+    let found = names.iter().find(|name| fold(name) == given);
+    (found.map(|&name| name.into())).ok_or_else(|| format!("use {}", names.join(", ")))
+}
+
+fn session_id(text: &str) -> Result<String, &'static str> {
+    let is_hex = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    (is_hex.then(|| text.to_ascii_lowercase())).ok_or("give the start of a session ID, in hex")
+}

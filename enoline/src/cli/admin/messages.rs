@@ -1,0 +1,223 @@
+//! What a process and its admin clients say to each other.
+//!
+//! The client sends one [`Request`]. Each reply is a line of JSON that holds a `Result`.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufRead, Read, Write};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use enoline_dataplane::dpdk::Direction;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// The longest frame that a port handles.
+pub const MAX_FRAME: u16 = u16::MAX;
+
+/// What a client wants.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    /// One [`Process`].
+    Describe,
+    /// One [`Sample`].
+    Sample,
+    /// Each matching [`Connection`] as `Some`, and then `None`.
+    Connections(Selection),
+    /// How many sessions the cache held.
+    Flush,
+    /// The [`Process`]; then each frame behind its [`Label`], [`Label::END`], and a [`Tally`] for
+    /// each engine. The client ends it early by shutting down its side.
+    Capture(Capture),
+}
+
+/// A running process.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    pub version: String,
+    /// Its subcommand.
+    pub command: String,
+    pub uptime_seconds: f64,
+    pub engines: Vec<Seat>,
+}
+
+/// Where an engine runs.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Seat {
+    pub cpu: usize,
+    pub device: String,
+    pub addresses: Vec<String>,
+    pub connection_limit: u64,
+    pub receive_memory_limit: u64,
+}
+
+/// A process's counters at one moment.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Sample {
+    pub process: Process,
+    /// Why it should be sent no new connections, if there is a reason.
+    pub not_ready: Option<String>,
+    /// For each of the process's engines; `None` if it did not answer.
+    pub engines: Vec<Option<Reading>>,
+    pub key_events: BTreeMap<String, u64>,
+    pub cached_sessions: u64,
+    pub session_cache_limit: u64,
+    pub ephemeral_keys: u64,
+    pub backends: Vec<Backend>,
+}
+
+/// One engine's part of a [`Sample`].
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Reading {
+    pub uptime_seconds: f64,
+    pub busy_seconds: f64,
+    pub link_up: bool,
+    pub counters: BTreeMap<String, u64>,
+}
+
+/// The counters that are levels rather than running totals.
+pub fn is_gauge(name: &str) -> bool {
+    const GAUGES: [&str; 5] = [
+        "link.free_buffers",
+        "connections.current",
+        "connections.half_open",
+        "connections.time_wait",
+        "connections.receive_memory",
+    ];
+    name.starts_with("pool.") || GAUGES.contains(&name)
+}
+
+/// One of a proxy's backends.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Backend {
+    /// The listener that it serves.
+    pub listener: String,
+    pub address: String,
+    pub up: bool,
+    pub connections: u64,
+}
+
+/// Which connections to list.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Selection {
+    pub filter: String,
+    /// Any of these; all if there are none.
+    pub states: Vec<String>,
+    pub encrypted: Option<bool>,
+    /// The start of the session ID.
+    pub session: Option<String>,
+}
+
+/// One connection. Sizes are in bytes.
+#[derive(Serialize, Deserialize)]
+pub struct Connection {
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    pub state: String,
+    /// `application`, `listener` until it is accepted, or `none` once its socket is closed.
+    pub owner: String,
+    pub cpu: usize,
+    pub encrypted: bool,
+    #[serde(flatten)]
+    pub session: Option<Session>,
+    /// Why it has no session.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    pub unread: usize,
+    pub unacknowledged: u32,
+    pub rtt_microseconds: u64,
+    pub idle_milliseconds: u64,
+    pub congestion_window: u32,
+    pub send_window: u32,
+    pub receive_buffer: u32,
+    pub segment_size: u32,
+}
+
+/// What an encrypted connection negotiated.
+#[derive(Serialize, Deserialize)]
+pub struct Session {
+    pub session_id: String,
+    pub role: String,
+    pub tep: String,
+    pub cipher: String,
+    pub resumed: bool,
+    /// Who the peer has proved to be.
+    pub peer_identity: Option<String>,
+}
+
+/// What to capture.
+#[derive(Serialize, Deserialize)]
+pub struct Capture {
+    pub filter: String,
+    pub snap_length: u16,
+    pub count: Option<u64>,
+    pub duration: Option<Duration>,
+    /// The bytes that may wait for the client, over all engines.
+    pub buffer: u64,
+}
+
+/// How one engine's capture went.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Tally {
+    pub seen: u64,
+    pub matched: u64,
+    pub dropped: u64,
+}
+
+/// What goes before a captured frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    /// Nanoseconds since 1970.
+    pub time: u64,
+    pub engine: u16,
+    pub direction: Direction,
+    pub frame_len: u16,
+    /// How many of those bytes follow.
+    pub kept_len: u16,
+}
+
+impl Label {
+    pub const LEN: usize = 16;
+    /// Follows the last frame.
+    pub const END: [u8; Self::LEN] = [0xff; Self::LEN];
+
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        let outbound = u16::from(self.direction == Direction::Outbound);
+        let fields = [self.engine, outbound, self.frame_len, self.kept_len];
+        let mut bytes = [0; Self::LEN];
+        bytes[..8].copy_from_slice(&self.time.to_le_bytes());
+        bytes[8..].copy_from_slice(fields.map(u16::to_le_bytes).as_flattened());
+        bytes
+    }
+
+    pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
+        let field = |at: usize| u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+        Self {
+            time: u128::from_le_bytes(bytes) as u64,
+            engine: field(8),
+            direction: match field(10) {
+                0 => Direction::Inbound,
+                _ => Direction::Outbound,
+            },
+            frame_len: field(12),
+            kept_len: field(14),
+        }
+    }
+}
+
+/// Writes one line of JSON.
+pub fn write_line(out: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, message)?;
+    out.write_all(b"\n")
+}
+
+/// Reads one line of JSON, of up to `limit` bytes.
+pub fn read_line<T: DeserializeOwned>(input: &mut impl BufRead, limit: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    input.take(limit).read_until(b'\n', &mut line)?;
+    if !line.ends_with(b"\n") && (line.len() as u64) < limit {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    serde_json::from_slice(&line).map_err(|e| io::Error::new(io::ErrorKind::InvalidData, e))
+}

@@ -1,0 +1,299 @@
+//! Capturing. Each engine copies matching frames into a ring of its own, or counts a drop, and the
+//! client's thread merges the rings.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, anyhow, ensure};
+use enoline_dataplane::dpdk::{Direction, Tap};
+use rtrb::{Consumer, Producer, RingBuffer};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::socket::{Output, reply};
+use super::state::{Attached, PATIENCE, State};
+use crate::cli::admin::filter::{Facts, Filter};
+use crate::cli::admin::messages::{Capture, Label, MAX_FRAME, Tally};
+
+const MAX_CAPTURES: usize = 4;
+const MAX_BUFFER: u64 = 1 << 30;
+const MIN_RING: usize = 2 * (Label::LEN + MAX_FRAME as usize);
+/// Frames sent between two looks at whether the client wants more.
+const BATCH: usize = 1024;
+/// The sleep when the rings are empty.
+const NAP: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 1_000_000,
+};
+/// How long a process that is ending waits for its captures' last frames to be sent.
+const LAST_FRAMES: Duration = Duration::from_secs(1);
+
+/// Captures until a limit is reached, the client has had enough, or the engines end.
+pub fn send(state: &State, settings: &Capture, out: &mut Output<'_>) -> anyhow::Result<()> {
+    let _seat = (state.captures.take(MAX_CAPTURES))
+        .with_context(|| format!("the process has {MAX_CAPTURES} captures already; end one"))?;
+    ensure!(settings.buffer <= MAX_BUFFER, "use a buffer of up to 1GiB");
+    let engines = state.engines();
+    ensure!(!engines.is_empty(), "the process is starting; try again");
+    let mut merger = Merger::attach(&engines, settings)?;
+    reply(out, state.describe(&engines))?;
+    while merger.forward(out)? {
+        out.flush()?;
+        if !merger.shared.is_closed() && (merger.is_due() || merger.client_has_left(out)) {
+            merger.shared.closed.store(true, Relaxed);
+        }
+    }
+    out.write_all(&Label::END)?;
+    let tallies = merger.sources.iter().map(|source| source.counts.read());
+    reply(out, tallies.collect::<Vec<_>>())?;
+    Ok(out.flush()?)
+}
+
+/// Gives captures a moment to finish, once the engines have ended.
+pub fn await_ends(state: &State) {
+    let began = Instant::now();
+    while !state.captures.are_free() && began.elapsed() < LAST_FRAMES {
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// What a capture's taps share.
+struct Shared {
+    filter: Filter,
+    snap_length: u16,
+    /// How many more frames may be taken, if they are limited.
+    left: Option<AtomicU64>,
+    /// When to stop, in the time of [`now`].
+    until: AtomicU64,
+    closed: AtomicBool,
+}
+
+impl Shared {
+    fn is_closed(&self) -> bool {
+        self.closed.load(Relaxed)
+    }
+
+    /// Counts a frame against the limit, if that has room.
+    fn admit(&self) -> bool {
+        let take = |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
+        self.left.as_ref().is_none_or(|left| take(left).is_ok())
+    }
+}
+
+/// Written by one engine alone, on cache lines of its own.
+#[derive(Default)]
+#[repr(align(128))]
+struct Counts {
+    seen: AtomicU64,
+    matched: AtomicU64,
+    dropped: AtomicU64,
+}
+
+impl Counts {
+    fn read(&self) -> Tally {
+        Tally {
+            seen: self.seen.load(Relaxed),
+            matched: self.matched.load(Relaxed),
+            dropped: self.dropped.load(Relaxed),
+        }
+    }
+}
+
+/// An engine's end of a ring.
+struct RingTap {
+    engine: u16,
+    ring: Producer<u8>,
+    shared: Arc<Shared>,
+    counts: Arc<Counts>,
+}
+
+impl Tap for RingTap {
+    fn see(&mut self, direction: Direction, frame: &[u8]) {
+        let count = |counter: &AtomicU64| counter.store(counter.load(Relaxed) + 1, Relaxed);
+        let shared = &*self.shared;
+        if shared.is_closed() {
+            return;
+        }
+        count(&self.counts.seen);
+        if !shared.filter.takes_all() && !shared.filter.matches(&Facts::of_frame(direction, frame))
+        {
+            return;
+        }
+        let (time, kept) = (now(), &frame[..frame.len().min(shared.snap_length.into())]);
+        let len = Label::LEN + kept.len();
+        let has_room = self.ring.cached_slots() >= len || self.ring.slots() >= len;
+        if time >= shared.until.load(Relaxed) || (has_room && !shared.admit()) {
+            return shared.closed.store(true, Relaxed);
+        }
+        count(&self.counts.matched);
+        let label = Label {
+            time,
+            engine: self.engine,
+            direction,
+            frame_len: frame.len() as u16,
+            kept_len: kept.len() as u16,
+        };
+        let mut push = |bytes: &[u8]| self.ring.push_entire_slice(bytes).is_ok();
+        if !(has_room && push(&label.to_bytes()) && push(kept)) {
+            count(&self.counts.dropped);
+        }
+        if shared.left.as_ref().is_some_and(|n| n.load(Relaxed) == 0) {
+            shared.closed.store(true, Relaxed);
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.shared.is_closed()
+    }
+}
+
+/// The other end.
+struct Source {
+    ring: Consumer<u8>,
+    counts: Arc<Counts>,
+    /// The label of the frame at the front.
+    label: Option<Label>,
+}
+
+impl Source {
+    /// The next frame's label, once all of its bytes are there.
+    fn front(&mut self) -> Option<Label> {
+        if self.label.is_none() {
+            let mut bytes = [0; Label::LEN];
+            self.ring.pop_entire_slice(&mut bytes).ok()?;
+            self.label = Some(Label::from_bytes(bytes));
+        }
+        (self.label).filter(|label| self.ring.slots() >= label.kept_len.into())
+    }
+
+    fn send(&mut self, label: Label, out: &mut impl Write) -> io::Result<()> {
+        self.label = None;
+        let chunk = self.ring.read_chunk(label.kept_len.into());
+        let chunk = chunk.map_err(io::Error::other)?;
+        let (front, back) = chunk.as_slices();
+        for bytes in [&label.to_bytes(), front, back] {
+            out.write_all(bytes)?;
+        }
+        chunk.commit_all();
+        Ok(())
+    }
+}
+
+/// All of a capture's rings. Dropping it closes their taps.
+struct Merger {
+    shared: Arc<Shared>,
+    sources: Vec<Source>,
+    is_empty: bool,
+    closed_at: Option<Instant>,
+}
+
+impl Merger {
+    fn attach(engines: &[Attached], settings: &Capture) -> anyhow::Result<Self> {
+        let shared = Arc::new(Shared {
+            filter: settings.filter.parse()?,
+            snap_length: settings.snap_length,
+            left: settings.count.map(AtomicU64::new),
+            until: u64::MAX.into(),
+            closed: false.into(),
+        });
+        let mut merger = Self {
+            shared: Arc::clone(&shared),
+            sources: Vec::new(),
+            is_empty: true,
+            closed_at: None,
+        };
+        let size = (settings.buffer as usize / engines.len()).max(MIN_RING);
+        let taps: Vec<_> = engines.iter().map(|_| merger.add_ring(size)).collect();
+        let ask = |(engine, tap): (&Attached, _)| engine.remote.tap(Box::new(tap));
+        let asked: Vec<_> = engines.iter().zip(taps).map(ask).collect();
+        for (engine, answer) in engines.iter().zip(asked) {
+            (answer.recv_timeout(PATIENCE)).map_err(|_| anyhow!(engine.silence()))?;
+        }
+        if let Some(duration) = settings.duration {
+            let until = now().saturating_add(duration.as_nanos() as u64);
+            shared.until.store(until, Relaxed);
+        }
+        Ok(merger)
+    }
+
+    fn add_ring(&mut self, size: usize) -> RingTap {
+        let (mut producer, mut consumer) = RingBuffer::new(size);
+        // Touching every page here spares the engine the faults.
+        let page = [1; 4096];
+        while producer.push_entire_slice(&page).is_ok() {}
+        if let Ok(chunk) = consumer.read_chunk(consumer.slots()) {
+            chunk.commit_all();
+        }
+        let counts = Arc::<Counts>::default();
+        self.sources.push(Source {
+            ring: consumer,
+            counts: Arc::clone(&counts),
+            label: None,
+        });
+        RingTap {
+            engine: self.sources.len() as u16 - 1,
+            ring: producer,
+            shared: Arc::clone(&self.shared),
+            counts,
+        }
+    }
+
+    /// Sends a batch of frames, the oldest first, and says whether more may come.
+    fn forward(&mut self, out: &mut Output<'_>) -> io::Result<bool> {
+        let is_over = self.is_over();
+        self.is_empty = false;
+        for _ in 0..BATCH {
+            let fronts = (self.sources.iter_mut()).filter_map(|s| Some((s.front()?, s)));
+            let Some((label, source)) = fronts.min_by_key(|(label, _)| label.time) else {
+                self.is_empty = true;
+                if self.shared.is_closed() {
+                    thread::sleep(Duration::from_nanos(NAP.tv_nsec as u64));
+                }
+                return Ok(!is_over);
+            };
+            source.send(label, out)?;
+        }
+        Ok(true)
+    }
+
+    /// The counts are final once the engines have dropped their taps, which a stalled one never does.
+    fn is_over(&mut self) -> bool {
+        if self.shared.is_closed() {
+            self.closed_at.get_or_insert_with(Instant::now);
+        }
+        self.sources.iter().all(|source| source.ring.is_abandoned())
+            || self.closed_at.is_some_and(|at| at.elapsed() > PATIENCE)
+    }
+
+    fn is_due(&self) -> bool {
+        now() >= self.shared.until.load(Relaxed)
+    }
+
+    /// Sleeps on the question while there is nothing to send.
+    fn client_has_left(&self, out: &Output<'_>) -> bool {
+        let sleep = match self.is_empty {
+            true => NAP,
+            false => Timespec::default(),
+        };
+        let mut client = [PollFd::new(out.get_ref(), PollFlags::IN)];
+        poll(&mut client, Some(&sleep)).is_ok_and(|ready| ready > 0)
+    }
+}
+
+impl Drop for Merger {
+    fn drop(&mut self) {
+        self.shared.closed.store(true, Relaxed);
+        // Freeing a large ring takes long, so it should not fall to an engine.
+        while !self.is_over() {
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+/// Nanoseconds since 1970. The vDSO tells it without a system call.
+fn now() -> u64 {
+    let since = SystemTime::UNIX_EPOCH.elapsed();
+    since.map_or(0, |since| since.as_nanos() as u64)
+}

@@ -1,0 +1,108 @@
+//! Streaming the connections. Engines copy a slice of their tables at a time, and only when the
+//! client has kept up; filtering and formatting happen here.
+
+use std::collections::VecDeque;
+
+use anyhow::anyhow;
+use enoline::Error;
+use enoline_protocol::stack::Survey;
+
+use super::socket::{Output, reply};
+use super::state::{Attached, PATIENCE, State};
+use crate::cli::admin::filter::{Facts, Filter};
+use crate::cli::admin::messages::{Connection, Selection, Session};
+
+/// The slots that an engine copies in one errand.
+const SLICE: usize = 256;
+/// Slices asked for at once, so that the engine need not wait for this thread to be scheduled.
+const AHEAD: usize = 8;
+
+/// Sends the selected connections of each engine in turn.
+pub fn send(state: &State, selection: &Selection, out: &mut Output<'_>) -> anyhow::Result<()> {
+    let filter: Filter = selection.filter.parse()?;
+    for engine in state.engines() {
+        walk(&engine, |survey| {
+            if filter.matches(&Facts::of_connection(survey.info.local, survey.info.peer)) {
+                let connection = describe(survey, engine.seat.cpu);
+                if is_selected(&connection, selection) {
+                    reply(out, Some(connection))?;
+                }
+            }
+            Ok(())
+        })?;
+    }
+    Ok(reply(out, None::<Connection>)?)
+}
+
+fn walk(
+    engine: &Attached,
+    mut visit: impl FnMut(&Survey) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let starts = (0..).step_by(SLICE);
+    let mut slices = starts.map(|start| engine.remote.survey(start..start + SLICE));
+    let mut asked: VecDeque<_> = slices.by_ref().take(AHEAD).collect();
+    while let Some(slice) = asked.pop_front() {
+        let slice = slice.recv_timeout(PATIENCE);
+        let Some(slice) = slice.map_err(|_| anyhow!(engine.silence()))? else {
+            break;
+        };
+        asked.extend(slices.next());
+        slice.iter().try_for_each(&mut visit)?;
+    }
+    Ok(())
+}
+
+fn is_selected(connection: &Connection, selection: &Selection) -> bool {
+    let id = connection.session.as_ref().map(|s| &s.session_id);
+    let is_plain = connection.reason.as_deref().is_some_and(is_fallback);
+    (selection.states.is_empty() || selection.states.contains(&connection.state))
+        && (selection.encrypted).is_none_or(|wanted| if wanted { id.is_some() } else { is_plain })
+        && (selection.session.as_ref()).is_none_or(|s| id.is_some_and(|id| id.starts_with(s)))
+}
+
+fn is_fallback(reason: &str) -> bool {
+    use strum::VariantArray;
+    (enoline::Fallback::VARIANTS.iter()).any(|fallback| <&str>::from(fallback) == reason)
+}
+
+fn describe(survey: &Survey, cpu: usize) -> Connection {
+    let info = &survey.info;
+    let owner = match (survey.is_unaccepted, survey.is_orphan) {
+        (true, _) => "listener",
+        (_, true) => "none",
+        _ => "application",
+    };
+    let reason = survey.session.as_ref().err().map(|error| match error {
+        Error::NotEncrypted(fallback) => fallback.into(),
+        other => other.name(),
+    });
+    Connection {
+        local: info.local,
+        peer: info.peer,
+        state: <&str>::from(info.state).into(),
+        owner: owner.into(),
+        cpu,
+        encrypted: survey.session.is_ok(),
+        session: survey.session.as_ref().ok().map(session),
+        reason: reason.map(String::from),
+        unread: info.unread,
+        unacknowledged: info.unacknowledged,
+        rtt_microseconds: info.rtt.as_micros() as u64,
+        idle_milliseconds: survey.idle.as_millis() as u64,
+        congestion_window: info.congestion_window,
+        send_window: info.send_window,
+        receive_buffer: info.receive_buffer,
+        segment_size: info.segment_size,
+    }
+}
+
+fn session(session: &enoline::Session) -> Session {
+    Session {
+        session_id: session.id.to_string(),
+        role: session.role.to_string(),
+        tep: session.tep.to_string(),
+        cipher: session.cipher.to_string(),
+        resumed: session.resumed,
+        peer_identity: session.peer.map(|peer| peer.to_string()),
+    }
+}

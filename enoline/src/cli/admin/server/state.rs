@@ -1,0 +1,207 @@
+//! What the admin threads know of the process, and how they take its counters.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+use std::{process, thread};
+
+use enoline::{Config, Engine};
+use enoline_dataplane::{Remote, Vitals};
+
+use crate::cli::admin::messages::{Backend, Process, Reading, Sample, Seat};
+
+/// An engine that takes longer than this to answer is stalled. Prometheus waits ten seconds.
+pub const PATIENCE: Duration = Duration::from_secs(4);
+/// However many clients ask, engines are sampled no more often.
+const SAMPLE_GAP: Duration = Duration::from_millis(20);
+
+type Backends = Box<dyn Fn() -> Vec<Backend> + Send>;
+
+/// Shared by the admin threads. No engine locks any of it once it runs.
+pub struct State {
+    command: String,
+    started: Instant,
+    engines: Mutex<Vec<Attached>>,
+    phase: Mutex<Phase>,
+    backends: Mutex<Backends>,
+    /// The last sample, and when it was begun.
+    latest: Mutex<Option<(Instant, Arc<Sample>)>>,
+    pub captures: Seats,
+}
+
+/// An engine.
+#[derive(Clone)]
+pub struct Attached {
+    pub seat: Seat,
+    pub remote: Remote,
+    port_number: usize,
+    cache_size: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Starting,
+    Ready,
+    Stopping,
+}
+
+impl State {
+    pub fn new(command: &str) -> Self {
+        Self {
+            command: command.into(),
+            started: Instant::now(),
+            engines: Mutex::default(),
+            phase: Mutex::new(Phase::Starting),
+            backends: Mutex::new(Box::new(Vec::new)),
+            latest: Mutex::default(),
+            captures: Seats::default(),
+        }
+    }
+
+    pub fn attach(&self, engine: &Engine, config: &Config) {
+        let mut engines = lock(&self.engines);
+        engines.push(Attached {
+            seat: Seat {
+                cpu: engine.cpu(),
+                device: config.device.to_string(),
+                addresses: config.addresses.iter().map(|a| a.to_string()).collect(),
+                connection_limit: config.limits.connections as u64,
+                receive_memory_limit: config.limits.receive_memory as u64,
+            },
+            remote: engine.remote(),
+            port_number: engine.port_number(),
+            cache_size: config.cache_size,
+        });
+        engines.sort_by_key(|engine| (engine.port_number, engine.seat.cpu));
+    }
+
+    pub fn set_ready(&self, is_ready: bool) {
+        *lock(&self.phase) = match is_ready {
+            true => Phase::Ready,
+            false => Phase::Stopping,
+        };
+    }
+
+    pub fn set_backends(&self, backends: Backends) {
+        *lock(&self.backends) = backends;
+    }
+
+    /// The engines, by port and CPU.
+    pub fn engines(&self) -> Vec<Attached> {
+        lock(&self.engines).clone()
+    }
+
+    pub fn describe(&self, engines: &[Attached]) -> Process {
+        Process {
+            pid: process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            command: self.command.clone(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            engines: engines.iter().map(|engine| engine.seat.clone()).collect(),
+        }
+    }
+
+    /// A sample that was begun after this call. Callers that wait together share one.
+    pub fn sample(&self) -> Arc<Sample> {
+        let asked_at = Instant::now();
+        let mut latest = lock(&self.latest);
+        match &*latest {
+            Some((begun, sample)) if *begun > asked_at => return Arc::clone(sample),
+            Some((begun, _)) => thread::sleep(SAMPLE_GAP.saturating_sub(begun.elapsed())),
+            None => {}
+        }
+        Arc::clone(&latest.insert((Instant::now(), self.take_sample().into())).1)
+    }
+
+    /// Empties the session cache, and says how many sessions it held.
+    pub fn flush(&self) -> usize {
+        let Some(Attached { remote, .. }) = self.engines().pop() else {
+            return 0;
+        };
+        let held = remote.key_counters().map_or(0, |keys| keys.chains);
+        remote.flush_session_cache();
+        held
+    }
+
+    fn take_sample(&self) -> Sample {
+        let (engines, deadline) = (self.engines(), Instant::now() + PATIENCE);
+        let asked: Vec<_> = engines.iter().map(|e| e.remote.vitals()).collect();
+        let left = || deadline.saturating_duration_since(Instant::now());
+        let answers = asked.iter().map(|answer| answer.recv_timeout(left()).ok());
+        let readings: Vec<_> = answers.map(|vitals| vitals.map(reading)).collect();
+        let keys = engines.first().and_then(|e| e.remote.key_counters());
+        let keys = keys.unwrap_or_default();
+        Sample {
+            process: self.describe(&engines),
+            not_ready: self.objection(&engines, &readings),
+            engines: readings,
+            key_events: keys.iter().map(|(name, n)| (name.into(), n)).collect(),
+            cached_sessions: keys.chains as u64,
+            session_cache_limit: engines.first().map_or(0, |e| e.cache_size as u64),
+            ephemeral_keys: keys.keys as u64,
+            backends: lock(&self.backends)(),
+        }
+    }
+
+    fn objection(&self, engines: &[Attached], readings: &[Option<Reading>]) -> Option<String> {
+        match *lock(&self.phase) {
+            Phase::Starting => return Some("starting".into()),
+            Phase::Stopping => return Some("stopping".into()),
+            Phase::Ready => {}
+        }
+        let mut seats = engines.iter().map(|engine| &engine.seat).zip(readings);
+        seats.find_map(|(seat, reading)| match reading {
+            None => Some(format!("the engine on CPU {} is stalled", seat.cpu)),
+            Some(reading) if reading.link_up => None,
+            Some(_) => Some(format!("the link of {} is down", seat.device)),
+        })
+    }
+}
+
+impl Attached {
+    /// What a client is told when this engine does not answer.
+    pub fn silence(&self) -> String {
+        let cpu = self.seat.cpu;
+        format!("the engine on CPU {cpu} does not answer; it is stalled or has stopped")
+    }
+}
+
+fn reading(vitals: Vitals) -> Reading {
+    Reading {
+        uptime_seconds: vitals.uptime.as_secs_f64(),
+        busy_seconds: vitals.busy.as_secs_f64(),
+        link_up: vitals.link_is_up,
+        counters: vitals.counters,
+    }
+}
+
+/// A count of clients.
+#[derive(Default)]
+pub struct Seats(Arc<AtomicUsize>);
+
+/// One of them, until it is dropped.
+pub struct Taken(Arc<AtomicUsize>);
+
+impl Seats {
+    /// Counts one more, unless there are `limit` already.
+    pub fn take(&self, limit: usize) -> Option<Taken> {
+        let more = |taken| (taken < limit).then_some(taken + 1);
+        self.0.fetch_update(Relaxed, Relaxed, more).ok()?;
+        Some(Taken(Arc::clone(&self.0)))
+    }
+
+    pub fn are_free(&self) -> bool {
+        self.0.load(Relaxed) == 0
+    }
+}
+
+impl Drop for Taken {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A client's thread that panics must not take the others with it.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
