@@ -25,7 +25,7 @@ fn every_fresh_offer_of_ours_has_a_form() {
 #[test]
 fn form_gives_back_the_offer_and_the_same_negotiation() {
     let forms: Vec<_> = (0..=u8::MAX).filter_map(Form::from_bits).collect();
-    assert_eq!(forms.len(), 46);
+    assert_eq!(forms.len(), 62);
     let mandatory = policy(|p| p.awareness = Awareness::Mandatory);
     for policy in [Policy::default(), with_teps(&[Tep::P521]), mandatory] {
         for &form in &forms {
