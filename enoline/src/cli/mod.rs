@@ -5,10 +5,13 @@ mod bench;
 mod config;
 mod connect;
 mod console;
+mod decode;
 mod demo;
 mod doctor;
 mod flags;
+mod key_log;
 mod launch;
+mod manual;
 mod pipes;
 mod pktgen;
 mod proxy;
@@ -22,7 +25,7 @@ mod tunnel;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use enoline::StartError;
 
 use console::{note, one_line};
@@ -62,12 +65,18 @@ enum Command {
     Capture(admin::capture::Args),
     /// Empty a running process's session cache
     Flush(admin::flush::Args),
+    /// Explain the ENO options, key exchanges and frames in a capture, and decrypt with a key log
+    Decode(decode::Args),
     /// Measure throughput, latency, connection rate or memory
     Bench(bench::Args),
     /// Check this machine's CPU, hugepages, IOMMU, NICs and rights, and give the cures
     Doctor(doctor::Args),
     /// Send, receive or reflect stateless traffic, or write it as a pcap file
     Pktgen(pktgen::Args),
+    /// Print the script that completes this command in a shell
+    Completions(manual::Completions),
+    /// Write the manual pages
+    Man(manual::Pages),
 }
 
 impl Command {
@@ -82,6 +91,7 @@ impl Command {
                 | Self::Config(_)
                 | Self::Connections(_)
                 | Self::Flush(_)
+                | Self::Decode(_)
         ) {
             signals::install()?;
         }
@@ -97,16 +107,21 @@ impl Command {
             Self::Connections(args) => admin::connections::run(&args),
             Self::Capture(args) => admin::capture::run(&args),
             Self::Flush(args) => admin::flush::run(&args),
+            Self::Decode(args) => decode::run(&args),
             Self::Bench(args) => bench::run(&args),
             Self::Doctor(args) => doctor::run(&args),
             Self::Pktgen(args) => pktgen::run(&args),
+            Self::Completions(args) => args.print(Cli::command()),
+            Self::Man(args) => args.write(Cli::command()),
         }
     }
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let status = match Cli::try_parse().map(|cli| cli.command.run()) {
+    let outcome = Cli::try_parse().map(|cli| cli.command.run());
+    key_log::flush();
+    let status = match outcome {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => fail(&error),
         Err(error) => refuse(&error),

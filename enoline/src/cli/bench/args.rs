@@ -110,6 +110,9 @@ impl Args {
             _ => Service::Echo,
         };
         plan.options = self.connection.options(Duration::ZERO);
+        if self.role.is_none() {
+            plan.options = self.connection.log_keys(plan.options)?;
+        }
         if self.authenticate {
             // The key guards nothing: its link joins only our own two processes.
             let identity = Identity::from_seed(&[0; 32]);

@@ -43,7 +43,9 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.port.config()?;
     let options = args.connection.options(args.timeout / 2);
-    let options = options.connect_timeout(args.timeout);
+    let options = args
+        .connection
+        .log_keys(options.connect_timeout(args.timeout))?;
     let interactive = io::stdin().is_terminal();
     let patience = Patience {
         peer: args.timeout,

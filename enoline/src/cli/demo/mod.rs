@@ -88,6 +88,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         Some(path) => Source::open(path)?,
         None => Source::generate(args.size),
     };
+    // The receiver has the same keys, so only this end logs them.
+    let options = args.connection.log_keys(args.options())?;
     let receiver = Receiver::spawn()?;
     let config = args.config(Device::VirtioUser(receiver.socket()), SENDER)?;
     let mut progress = Progress::spawn(source.len())?;
@@ -96,7 +98,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     };
     launch::on_this_thread(&config, |engine| {
         screen::link(&End::of(engine, SENDER), &far_end)?;
-        let socket = connect::open(engine, RECEIVER, &args.options())?;
+        let socket = connect::open(engine, RECEIVER, &options)?;
         let outcome = show(engine, socket, &receiver, &mut source, &mut progress);
         engine.abort(socket);
         outcome

@@ -1,5 +1,6 @@
 //! The flags that shape a listener's or a client's connections.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use enoline::{Cipher, Congestion, EcnMode, Encryption, Options, Tep};
@@ -37,6 +38,9 @@ pub struct ConnectionFlags {
     /// Rekey after a key has been in use for this long [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub rekey_interval: Option<Duration>,
+    /// Append each session's keys to this private file, for `enoline decode`; for debugging only
+    #[arg(long, value_name = "FILE")]
+    pub key_log: Option<PathBuf>,
 
     /// The congestion controller: cubic or bbr
     #[arg(long, value_name = "NAME", default_value_t, help_heading = "TCP")]
@@ -69,6 +73,15 @@ impl ConnectionFlags {
             .congestion(self.congestion)
             .ecn(self.ecn.unwrap_or_default())
             .nagle(self.nagle)
+    }
+
+    /// Opens the key log, if there is one, and gives it to `options`. It starts a thread, so call
+    /// it before an engine pins this one.
+    pub fn log_keys(&self, options: Options) -> anyhow::Result<Options> {
+        Ok(match &self.key_log {
+            Some(path) => options.key_log(crate::cli::key_log::open(path)?),
+            None => options,
+        })
     }
 
     fn policy(&self, mode: Encryption) -> Options {

@@ -62,7 +62,10 @@ struct Log {
 
 impl Plan {
     /// Takes over from `old` what has not changed. After an error, `old` is as it was.
-    pub fn open(settings: Settings, old: Option<&Self>) -> anyhow::Result<Self> {
+    pub fn open(mut settings: Settings, old: Option<&Self>) -> anyhow::Result<Self> {
+        for Listening { duty, options, .. } in &mut settings.listeners {
+            *options = duty.connection().log_keys(std::mem::take(options))?;
+        }
         let settings = Arc::new(settings);
         let mut builder = Builder {
             plan: Self {
