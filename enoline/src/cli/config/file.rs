@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, ensure};
-use clap::{Args, Command};
+use clap::{Arg, Args, Command};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -21,6 +21,7 @@ const VERSION: u32 = 1;
 const MAX_PORTS: usize = 64;
 /// The most services, the most proxies and the most tunnels.
 const MAX_LISTENERS: usize = 4096;
+const HINT: &str = "`enoline config example` shows one";
 
 /// A file that has been checked.
 pub struct File {
@@ -59,7 +60,7 @@ struct Top {
 #[derive(Args)]
 struct Port {
     /// What listeners call this port
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = name)]
     name: Option<String>,
     #[command(flatten)]
     flags: PortFlags,
@@ -68,7 +69,7 @@ struct Port {
 #[derive(Args)]
 struct Listed<T: Args> {
     /// The names of the ports to run on [default: all]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = name)]
     port: Vec<String>,
     #[command(flatten)]
     flags: T,
@@ -88,32 +89,21 @@ impl Section {
     pub fn command(self) -> Command {
         let base = Command::new("file");
         let command = match self {
-            Self::Top => {
-                Top::augment_args(base).mut_arg("drain_timeout", |arg| arg.default_value("30s"))
-            }
+            Self::Top => Top::augment_args(base),
             Self::Port => {
                 let host = keys_of::<HostFlags>();
-                let is_hosts = |arg: &clap::Arg| host.iter().any(|key| arg.get_long() == Some(key));
+                let is_hosts = |arg: &Arg| host.iter().any(|key| arg.get_long() == Some(key));
                 Port::augment_args(base).mut_args(|arg| match is_hosts(&arg) {
                     true => arg.hide(true),
                     false => arg,
                 })
             }
-            Self::Service => Listed::<ServiceFlags>::augment_args(base).mut_args(|arg| {
-                if arg.get_id() == "kind" {
-                    arg.long("kind")
-                } else {
-                    arg
-                }
-            }),
+            Self::Service => Listed::<ServiceFlags>::augment_args(base),
             Self::Proxy => Listed::<ProxyFlags>::augment_args(base),
             Self::Tunnel => Listed::<TunnelFlags>::augment_args(base),
         };
         let command = command.no_binary_name(true).disable_help_flag(true);
-        let mut command = command.mut_args(|arg| match arg.get_action().takes_values() {
-            true => arg.ignore_case(true),
-            false => arg,
-        });
+        let mut command = command.mut_args(as_key);
         command.build();
         command
     }
@@ -134,6 +124,10 @@ impl File {
         check_version(source, &document)?;
         let tables = tables(source, &document)?;
         let top = keys::parse::<Top>(source, &tables[0], &mut Section::Top.command())?;
+        ensure!(
+            tables.iter().any(|table| table.section == Section::Port),
+            source.fault(format_args!("it has no [[port]]; {HINT}"))
+        );
         let settings = Settings::new(top.flags.process.clone());
         let mut loader = Loader {
             source,
@@ -148,22 +142,16 @@ impl File {
         let fixed = [keys_of::<StartFlags>(), keys_of::<HostFlags>()].concat();
         let is_fixed = |key: &str| fixed.iter().any(|own| own == key);
         loader.file.fixed.add(0, &top, is_fixed);
-        let has = |is_it: fn(Section) -> bool| tables[1..].iter().any(|t| is_it(t.section));
         for group in tables[1..].chunk_by(|a, b| a.section == b.section) {
             let mut command = group[0].section.command();
-            for table in group.iter().filter(|_| has(|s| s == Section::Port)) {
+            for table in group {
                 loader.add(table, &mut command)?;
             }
         }
-        let hint = "`enoline config example` shows one";
         ensure!(
-            has(|section| section == Section::Port),
-            source.fault(format_args!("it has no [[port]]; {hint}"))
-        );
-        ensure!(
-            has(|section| section != Section::Port),
+            !loader.file.settings.listeners.is_empty(),
             source.fault(format_args!(
-                "it has no [[service]], [[proxy]] or [[tunnel]]; {hint}"
+                "it has no [[service]], [[proxy]] or [[tunnel]]; {HINT}"
             ))
         );
         Ok(loader.file)
@@ -249,9 +237,9 @@ impl Loader<'_> {
     }
 
     fn find(&self, name: &str) -> Option<usize> {
-        let is_it =
-            |own: &Option<String>| own.as_ref().is_some_and(|o| o.eq_ignore_ascii_case(name));
-        self.names.iter().position(is_it)
+        self.names
+            .iter()
+            .position(|own| own.as_deref() == Some(name))
     }
 }
 
@@ -284,6 +272,24 @@ impl Fixed {
             let value = (key.value.clone(), key.at);
             self.values.insert((table, key.name.clone()), value);
         }
+    }
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    let name = (!text.is_empty()).then(|| text.to_lowercase());
+    name.ok_or("give a name, or remove the key")
+}
+
+/// Where a key differs from its flag. `connect` shares some flags but not their defaults.
+fn as_key(arg: Arg) -> Arg {
+    let takes_values = arg.get_action().takes_values();
+    let arg = arg.ignore_case(takes_values);
+    match arg.get_id().as_str() {
+        "kind" => arg.long("kind"),
+        "drain_timeout" => arg.default_value("30s"),
+        "keep_alive" => arg.default_value("60s"),
+        "ecn" => arg.default_value("accept"),
+        _ => arg,
     }
 }
 

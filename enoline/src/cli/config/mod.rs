@@ -4,6 +4,8 @@ mod file;
 mod keys;
 mod show;
 mod source;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;

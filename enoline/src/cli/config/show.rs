@@ -73,7 +73,7 @@ fn usual(arg: &Arg, matches: &ArgMatches) -> Option<Vec<String>> {
     each(of, |&time: &Duration| values::show_duration(time))
         .or_else(|| each(of, size).filter(|_| has_value_name(arg, &["SIZE"])))
         .or_else(|| each(of, |mode: &EcnMode| format!("{mode:?}").to_lowercase()))
-        .or_else(|| displayed!(u8, u16, u32, u64, usize, IpAddr, IpNet, SocketAddr))
+        .or_else(|| displayed!(String, u8, u16, u32, u64, usize, IpAddr, IpNet, SocketAddr))
         .or_else(|| {
             displayed!(
                 Device, BondMode, Cores, Route, Place, Address, Balance, Version

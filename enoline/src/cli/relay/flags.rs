@@ -1,7 +1,9 @@
 //! The flags that `proxy` and `tunnel` share.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use anyhow::ensure;
 
 use super::Limits;
 use crate::cli::flags::values;
@@ -27,6 +29,21 @@ pub struct RelayFlags {
 }
 
 impl RelayFlags {
+    /// Checks what can be known of the access log without creating it.
+    pub fn check(&self) -> anyhow::Result<()> {
+        let Some(path) = &self.access_log else {
+            return Ok(());
+        };
+        let directory = path
+            .parent()
+            .filter(|parent| !parent.as_os_str().is_empty());
+        ensure!(
+            directory.is_none_or(Path::is_dir),
+            "cannot open the access log {path:?}: there is no directory for it; make one"
+        );
+        Ok(())
+    }
+
     /// The limits that these flags give.
     pub fn limits(&self) -> Limits {
         Limits {

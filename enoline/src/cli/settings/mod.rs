@@ -99,13 +99,17 @@ impl Settings {
                 options = service.adapt(options);
                 self.take_stack_port(service.listen, &ports)?;
             }
-            Duty::Proxy(proxy) => self.take_stack_port(proxy.listen, &ports)?,
+            Duty::Proxy(proxy) => {
+                proxy.relay.check()?;
+                self.take_stack_port(proxy.listen, &ports)?;
+            }
             Duty::Tunnel(tunnel) => {
                 ensure!(
                     ports.len() == 1,
                     "cannot tell which port the tunnel leads out of; name one with --port"
                 );
                 tunnel.check()?;
+                tunnel.relay.check()?;
                 tunnel.places().try_for_each(|at| self.take_place(at))?;
             }
         }
