@@ -229,10 +229,11 @@ impl Connection {
     }
 
     fn entry(&self, io: &Io, peer: SocketAddr, ending: Ending) -> Entry {
-        let mut sessions = [&self.client, &self.backend].map(|end| end.session(io.engine));
-        if sessions[0].is_none() {
-            sessions.swap(0, 1);
+        let mut ends = [&self.client, &self.backend];
+        if self.client.session(io.engine).is_none() {
+            ends.swap(0, 1);
         }
+        let sessions = ends.map(|end| end.session(io.engine));
         Entry {
             time: SystemTime::now(),
             duration: io.now - self.opened_at,
@@ -242,6 +243,7 @@ impl Connection {
             bytes_in: self.up.total,
             bytes_out: self.down.total,
             session: sessions[0],
+            tls: ends[0].tls(io.engine),
             backend_session: sessions[1],
             ending,
         }

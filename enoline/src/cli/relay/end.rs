@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::time::Instant;
 
-use enoline::{Engine, Error, Session, Socket};
+use enoline::{Engine, Error, Session, Socket, TlsInfo};
 use rustix::io::Errno;
 
 use super::flow::Blocks;
@@ -203,6 +203,14 @@ impl End {
     pub fn session(&self, engine: &Engine) -> Option<Result<Session, Error>> {
         match self {
             Self::Stack { socket, .. } => Some(engine.session(*socket)),
+            _ => None,
+        }
+    }
+
+    /// The rest of the session, if that is TLS.
+    pub fn tls(&self, engine: &Engine) -> Option<std::sync::Arc<TlsInfo>> {
+        match self {
+            Self::Stack { socket, .. } => engine.tls(*socket),
             _ => None,
         }
     }

@@ -2,13 +2,22 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use enoline::{Cipher, SessionId};
+use enoline::{Cipher, SessionId, TlsInfo};
 
 const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 const LOCAL: u8 = 0x20;
 const PROXY: u8 = 0x21;
 const TCP4: u8 = 0x11;
 const TCP6: u8 = 0x21;
+const ALPN: u8 = 0x01;
+const AUTHORITY: u8 = 0x02;
+const SSL: u8 = 0x20;
+const SSL_VERSION: u8 = 0x21;
+const SSL_CIPHER: u8 = 0x23;
+/// The flags and the verdict that begin an `SSL` value: TLS, and no verified client certificate.
+const SSL_ANONYMOUS: [u8; 5] = [0x01, 0, 0, 0, 1];
+/// TLS, and a certificate that was shown on this connection and verified.
+const SSL_VERIFIED: [u8; 5] = [0x07, 0, 0, 0, 0];
 /// Our types are the first in the range that the specification leaves to applications.
 const SESSION_ID: u8 = 0xe0;
 const CIPHER: u8 = 0xe1;
@@ -28,6 +37,7 @@ pub fn encode(
     version: Version,
     ends: Option<(SocketAddr, SocketAddr)>,
     session: Option<(SessionId, Cipher)>,
+    tls: Option<&TlsInfo>,
 ) -> Vec<u8> {
     match (version, ends) {
         (Version::V1, None) => b"PROXY UNKNOWN\r\n".into(),
@@ -41,11 +51,16 @@ pub fn encode(
             )
             .into()
         }
-        (Version::V2, Some((from, to))) => binary(from, to, session),
+        (Version::V2, Some((from, to))) => binary(from, to, session, tls),
     }
 }
 
-fn binary(from: SocketAddr, to: SocketAddr, session: Option<(SessionId, Cipher)>) -> Vec<u8> {
+fn binary(
+    from: SocketAddr,
+    to: SocketAddr,
+    session: Option<(SessionId, Cipher)>,
+    tls: Option<&TlsInfo>,
+) -> Vec<u8> {
     let mut body = Vec::with_capacity(128);
     for end in [from, to] {
         match end.ip() {
@@ -58,9 +73,10 @@ fn binary(from: SocketAddr, to: SocketAddr, session: Option<(SessionId, Cipher)>
     let values =
         session.map(|(id, cipher)| [(SESSION_ID, id.to_string()), (CIPHER, cipher.to_string())]);
     for (kind, value) in values.into_iter().flatten() {
-        body.push(kind);
-        body.extend((value.len() as u16).to_be_bytes());
-        body.extend(value.as_bytes());
+        push_value(&mut body, kind, value.as_bytes());
+    }
+    if let Some(tls) = tls {
+        push_tls(&mut body, tls);
     }
     let family = if from.is_ipv4() { TCP4 } else { TCP6 };
     [
@@ -70,4 +86,26 @@ fn binary(from: SocketAddr, to: SocketAddr, session: Option<(SessionId, Cipher)>
         &body,
     ]
     .concat()
+}
+
+fn push_tls(body: &mut Vec<u8>, tls: &TlsInfo) {
+    if let Some(protocol) = &tls.alpn {
+        push_value(body, ALPN, protocol);
+    }
+    if let Some(name) = &tls.server_name {
+        push_value(body, AUTHORITY, name.as_bytes());
+    }
+    let mut ssl = Vec::from(match tls.peer_verified {
+        true => SSL_VERIFIED,
+        false => SSL_ANONYMOUS,
+    });
+    push_value(&mut ssl, SSL_VERSION, tls.version.as_bytes());
+    push_value(&mut ssl, SSL_CIPHER, tls.suite.as_bytes());
+    push_value(body, SSL, &ssl);
+}
+
+fn push_value(body: &mut Vec<u8>, kind: u8, value: &[u8]) {
+    body.push(kind);
+    body.extend((value.len() as u16).to_be_bytes());
+    body.extend(value);
 }

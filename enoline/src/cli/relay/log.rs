@@ -12,10 +12,11 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::Context;
-use enoline::{Error, Session};
+use enoline::{Error, Session, TlsInfo};
 
 use super::connection::Ending;
 use super::end::{Fault, Side};
+use super::tls::TlsSummary;
 use crate::cli::console::note;
 
 /// Entries that may wait for the writer. Further ones are dropped, and counted.
@@ -57,7 +58,9 @@ pub struct Entry {
     pub bytes_out: u64,
     /// Of the end that is on our stack; the client's if both are.
     pub session: Option<Result<Session, Error>>,
-    /// The backend's, if both are.
+    /// The rest of that session, if it is TLS.
+    pub tls: Option<Arc<TlsInfo>>,
+    /// The backend's session, if both are.
     pub backend_session: Option<Result<Session, Error>>,
     pub ending: Ending,
 }
@@ -170,6 +173,7 @@ struct Line<'a> {
     session_id: Option<String>,
     cipher: Option<String>,
     resumed: Option<bool>,
+    tls: Option<TlsSummary<'a>>,
     no_session: Option<&'static str>,
     backend_session_id: Option<String>,
     close: &'static str,
@@ -192,6 +196,7 @@ impl<'a> Line<'a> {
             session_id: session.map(|session| session.id.to_string()),
             cipher: session.map(|session| session.cipher.to_string()),
             resumed: session.map(|session| session.resumed),
+            tls: entry.tls.as_deref().map(Into::into),
             no_session: match entry.session {
                 Some(Ok(_)) => None,
                 Some(Err(Error::NotEncrypted(reason))) => Some(reason.into()),
@@ -229,6 +234,7 @@ mod tests {
                 bytes_in: 0,
                 bytes_out: 0,
                 session: None,
+                tls: None,
                 backend_session: None,
                 ending: Ending::default(),
             });

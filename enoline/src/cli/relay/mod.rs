@@ -14,6 +14,7 @@ mod names;
 mod opening;
 mod reactor;
 mod socks;
+mod tls;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -29,6 +30,7 @@ pub use kernel::{lacks_family, listen, raise_file_limit};
 pub use log::{AccessLog, LogFile};
 pub use names::Resolver;
 pub use reactor::{Doors, Reactor};
+pub use tls::TlsSummary;
 
 /// What is done with a listener's connections. Engines share it, and each connection keeps the one
 /// that it began with.

@@ -242,7 +242,12 @@ impl Attempt<'_, '_> {
             let ends = connection.peer.zip(connection.client.local_address(engine));
             let session = connection.client.session(engine).and_then(Result::ok);
             let session = session.map(|session| (session.id, session.cipher));
-            header::encode(version, ends, session)
+            header::encode(
+                version,
+                ends,
+                session,
+                connection.client.tls(engine).as_deref(),
+            )
         });
         if connection.peer.is_none() {
             // The check has passed, whatever becomes of this.

@@ -151,6 +151,37 @@ fn a_client_that_offers_tcpcrypt_gets_ordinary_tls_over_plain_tcp() {
 }
 
 #[test]
+fn a_second_client_derives_the_documented_session_id() {
+    const TRANSCRIPT: &[u8] = &[69, 3, 0x20, 69, 4, 0x01, 0x20];
+    let mut site = Site::new(tls());
+    site.lab
+        .net
+        .add_middlebox(rewrite(|segment| match segment.from {
+            CLIENT if is_syn(segment) => set_option(segment, &TRANSCRIPT[..3]),
+            CLIENT => set_option(segment, &EMPTY_ENO),
+            _ => set_option(segment, &[]),
+        }));
+    let mut config = site.config(&TLS13);
+    config.alpn_protocols = vec![[b"tcp-eno/1:", TRANSCRIPT].concat()];
+    let (client, server) = site.open(&config, "a.test");
+    let label = b"EXPERIMENTAL tcp-eno session id";
+    let exported = (client.tls).export_keying_material([0; 32], label, Some(TRANSCRIPT));
+    let id = site.lab.session(server).unwrap().id;
+    assert_eq!(
+        id.as_bytes()[..],
+        [&[0x20], &exported.unwrap()[..]].concat()
+    );
+
+    for config in [site.config(&TLS13), site.config(&TLS12)] {
+        let mut unbound = site.dial(&config, "a.test", &mode(Mode::Off));
+        let _ = (0..2).try_for_each(|_| unbound.turn(&mut site.lab));
+        assert_eq!(site.lab.accept(), None);
+    }
+    let causes = [Abort::TlsAlteredOption, Abort::TlsIncompatible];
+    assert_eq!(causes.map(|abort| aborts(&mut site.lab, abort)), [1, 1]);
+}
+
+#[test]
 fn a_listener_that_authenticates_serves_no_ordinary_tls() {
     let psk = enoline_protocol::auth::Psk::new(&[7; 32]).unwrap();
     let mut site = Site::new(tls().psk(psk.clone()));

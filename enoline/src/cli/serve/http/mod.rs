@@ -118,7 +118,9 @@ impl Http {
     ) -> Result<usize, Error> {
         request.is_last |= self.is_draining;
         client.is_answered = true;
-        let (text, body) = self.writer.compose(&request, || engine.session(socket));
+        let (text, body) = self
+            .writer
+            .compose(&request, || (engine.session(socket), engine.tls(socket)));
         let written = match engine.write(socket, text) {
             Err(Error::WouldBlock) => 0,
             written => written?,

@@ -1,11 +1,13 @@
 //! Writes responses.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
-use enoline::{Error, Session};
+use enoline::{Error, Session, TlsInfo};
 use serde::Serialize;
 
 use super::request::{Request, Resource, Status};
+use crate::cli::relay::TlsSummary;
 
 const INDEX: &str = "\
 Enoline
@@ -51,13 +53,14 @@ impl Writer {
     pub fn compose(
         &mut self,
         request: &Request,
-        session: impl FnOnce() -> Result<Session, Error>,
+        session: impl FnOnce() -> (Result<Session, Error>, Option<Arc<TlsInfo>>),
     ) -> (&[u8], Body) {
         let (status, media_type, content, generated) = match request.resource {
             Ok(Resource::Bytes(count)) => ("200 OK", "application/octet-stream", &[][..], count),
             Ok(Resource::Index) => ("200 OK", "text/plain", INDEX.as_bytes(), 0),
             Ok(Resource::Session) => {
-                describe(session(), &mut self.content);
+                let (session, tls) = session();
+                describe(session, tls.as_deref(), &mut self.content);
                 ("200 OK", "application/json", &self.content[..], 0)
             }
             Err(status) => {
@@ -138,21 +141,26 @@ struct Description<'a> {
     resumed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tls: Option<TlsSummary<'a>>,
 }
 
-fn describe(outcome: Result<Session, Error>, json: &mut Vec<u8>) {
+fn describe(outcome: Result<Session, Error>, tls: Option<&TlsInfo>, json: &mut Vec<u8>) {
     let session = outcome.ok();
     let mut write = |session_id: Option<std::fmt::Arguments<'_>>| {
         let description = Description {
             encrypted: session.is_some(),
             session_id,
-            tep: session.map(|session| session.tep.name()),
+            tep: session
+                .filter(|session| session.eno)
+                .map(|session| session.tep.name()),
             cipher: session.map(|session| session.cipher.name()),
             resumed: session.is_some_and(|session| session.resumed),
             reason: outcome.err().map(|error| match error {
                 Error::NotEncrypted(reason) => reason.into(),
                 error => error.name(),
             }),
+            tls: tls.map(Into::into),
         };
         json.clear();
         serde_json::to_writer(&mut *json, &description).expect("a vector takes any text");

@@ -95,7 +95,7 @@ fn a_body_is_the_same_however_it_is_cut() {
     let request = request("GET /bytes/20000 HTTP/1.0", "");
     let cut = |size| {
         let mut writer = Writer::new(SystemTime::UNIX_EPOCH);
-        let (_, mut body) = writer.compose(&request, || Err(Error::NotEstablished));
+        let (_, mut body) = writer.compose(&request, || (Err(Error::NotEstablished), None));
         let mut bytes = vec![0; 20_000];
         bytes.chunks_mut(size).for_each(|part| body.fill(part));
         assert!(body.is_empty());
@@ -108,7 +108,7 @@ fn a_body_is_the_same_however_it_is_cut() {
 fn a_plain_connections_session_gives_the_reason() {
     let mut writer = Writer::new(SystemTime::UNIX_EPOCH);
     let plain = || Err(Error::NotEncrypted(Fallback::NotOffered));
-    let (text, _) = writer.compose(&request("GET /session HTTP/1.0", ""), plain);
+    let (text, _) = writer.compose(&request("GET /session HTTP/1.0", ""), || (plain(), None));
     let json = r#"{"encrypted":false,"session_id":null,"tep":null,"cipher":null,"resumed":false,"reason":"not_offered"}"#;
     assert!(text.ends_with(format!("\r\n\r\n{json}\n").as_bytes()));
 }

@@ -1,0 +1,23 @@
+//! What logs and backends are told of a TLS session.
+
+use std::borrow::Cow;
+
+use enoline::TlsInfo;
+
+/// A TLS session in JSON.
+#[derive(serde::Serialize)]
+pub struct TlsSummary<'a> {
+    version: &'static str,
+    sni: Option<&'a str>,
+    alpn: Option<Cow<'a, str>>,
+}
+
+impl<'a> From<&'a TlsInfo> for TlsSummary<'a> {
+    fn from(info: &'a TlsInfo) -> Self {
+        Self {
+            version: info.version,
+            sni: info.server_name.as_deref(),
+            alpn: info.alpn.as_deref().map(String::from_utf8_lossy),
+        }
+    }
+}
