@@ -1,0 +1,150 @@
+//! Records through two TLS sessions: genuine, altered, arbitrary, and cut anywhere.
+
+#![no_main]
+
+#[allow(dead_code, reason = "each target uses a part")]
+mod pair;
+
+use std::sync::Arc;
+
+use arbitrary::{Result, Unstructured};
+use enoline_protocol::chunk::Chunk;
+use enoline_protocol::eno::{Negotiation, Policy, Role, Tep};
+use enoline_protocol::link::{Buffer, Link};
+use enoline_protocol::memory::{MemoryBuffer, MemoryLink};
+use enoline_protocol::tcpcrypt::Abort;
+use enoline_protocol::tls::{Choices, Context, Session, Steps};
+use pair::{Keys, NOW, peer, seen};
+
+const SEGMENT: usize = 1400;
+
+libfuzzer_sys::fuzz_target!(|script: &[u8]| {
+    let _ = converse(&mut Unstructured::new(script));
+});
+
+struct End {
+    session: Box<Session>,
+    steps: Steps,
+    /// What it has sent that the other end has yet to receive.
+    wire: Vec<u8>,
+    written: Vec<u8>,
+    read: Vec<u8>,
+    closed: bool,
+}
+
+fn converse(script: &mut Unstructured) -> Result<()> {
+    // An ordinary server refuses the other end's hello, but parses it and TLS 1.2's.
+    let ordinary = script.ratio(1, 8)?;
+    let (mut ends, mut tampered) = (start(ordinary), ordinary);
+    while !script.is_empty() {
+        ends.swap(0, script.choose_index(2)?);
+        let [near, far] = &mut ends;
+        near.drain();
+        let mut outcome = Ok(());
+        match script.int_in_range(0..=12)? {
+            0..=2 => outcome = near.work(),
+            3..=6 => {
+                let len = near.wire.len() - script.int_in_range(0..=near.wire.len())?;
+                outcome = far.receive(near.wire.drain(..len).collect());
+            }
+            7 | 8 => near.seal(script)?,
+            9 if near.session.can_seal() && !near.closed => _ = near.session.rekey(),
+            10 if near.session.can_seal() => {
+                near.session.close();
+                near.closed = true;
+            }
+            11 => {
+                tampered = true;
+                let start = script.int_in_range(0..=near.wire.len())?;
+                let end = script.int_in_range(start..=near.wire.len())?;
+                let len = script.int_in_range(0..=511)?.min(script.len());
+                (near.wire).splice(start..end, script.bytes(len)?.iter().copied());
+            }
+            12 => {
+                let ended = far.session.on_fin().and_then(|()| far.work());
+                assert!(ended.is_err() || !far.session.peer_finished() || near.closed);
+                break;
+            }
+            _ => {}
+        }
+        assert!(near.written.starts_with(&far.read) && far.written.starts_with(&near.read));
+        assert!(!far.session.peer_finished() || near.closed && far.read == near.written);
+        if outcome.is_err() {
+            assert!(tampered, "{outcome:?}");
+            break;
+        }
+    }
+    for mut end in ends {
+        end.session.release();
+        assert_eq!(end.session.footprint() + end.session.held(), 0);
+    }
+    Ok(())
+}
+
+fn start(ordinary: bool) -> [End; 2] {
+    let policy = Policy {
+        teps: [Tep::Tls].into_iter().collect(),
+        ..Policy::default()
+    };
+    let context = Arc::new(Context::new(&Choices::default(), &policy, ordinary).unwrap());
+    let keys = &mut Keys::new(Role::A, None).client;
+    let a = Negotiation::active(&policy, peer(), keys, NOW);
+    let b = Negotiation::passive(&policy, peer(), seen(a.syn_option()), keys, NOW);
+    [a.on_syn_ack(seen(b.syn_option()), keys), b.on_ack(true)].map(|agreement| {
+        let (agreement, mut steps) = (agreement.unwrap(), Steps::default());
+        let session = match agreement.role {
+            Role::B if ordinary => Session::ordinary(&context, 1),
+            _ => Session::under_eno(&context, &agreement, &policy, 1, &mut steps).unwrap(),
+        };
+        End {
+            session,
+            steps,
+            wire: Vec::new(),
+            written: Vec::new(),
+            read: Vec::new(),
+            closed: false,
+        }
+    })
+}
+
+impl End {
+    /// Gives a waiting step to the worker, or takes one back, so that bytes can arrive between.
+    fn work(&mut self) -> Result<(), Abort> {
+        if let Some(step) = self.steps.collect() {
+            let deliver = |chunk: Chunk<MemoryBuffer>| self.read.extend(chunk.bytes());
+            return self.session.on_step(*step, &mut self.steps, deliver);
+        }
+        if self.steps.next_token().is_some() {
+            self.steps.submit(self.session.take_step().unwrap());
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, bytes: Vec<u8>) -> Result<(), Abort> {
+        let deliver = |chunk: Chunk<MemoryBuffer>| self.read.extend(chunk.bytes());
+        self.session.receive(bytes.into(), &mut self.steps, deliver)
+    }
+
+    fn seal(&mut self, script: &mut Unstructured) -> Result<()> {
+        if self.session.can_seal() && !self.closed {
+            let (mut buffer, len) = (buffer(), script.int_in_range(1..=SEGMENT)?);
+            buffer.append(len).fill(script.arbitrary()?);
+            self.written.extend(buffer.bytes());
+            self.session.seal(&mut buffer, SEGMENT, NOW).unwrap();
+            self.wire.extend(buffer.bytes());
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self) {
+        while self.session.has_output() {
+            let mut buffer = buffer();
+            self.session.drain(&mut buffer, SEGMENT);
+            self.wire.extend(buffer.bytes());
+        }
+    }
+}
+
+fn buffer() -> MemoryBuffer {
+    MemoryLink::new(1, 2048).allocate().unwrap()
+}
