@@ -41,7 +41,7 @@ pub struct Engine {
     origin: std::time::Instant,
     /// When a frame last came or went, and how many had by then.
     active: (Instant, u64),
-    /// When the last turn began, if a frame came or went in it.
+    /// When the last turn began, if it did work.
     busy_since: Option<Instant>,
     busy: Span,
     errands: remote::Errands,
@@ -145,6 +145,8 @@ impl Engine {
         let frames = self.stack.link().activity();
         if frames != self.active.1 {
             self.active = (now, frames);
+            self.busy_since = Some(now);
+        } else if self.stack.has_events() {
             self.busy_since = Some(now);
         } else if now >= self.link_check_at {
             self.check_link(now);

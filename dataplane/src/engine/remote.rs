@@ -43,8 +43,8 @@ pub struct Remote {
 pub struct Vitals {
     /// The time since it started.
     pub uptime: Duration,
-    /// The part of that spent in turns in which a frame came or went, and in the application's
-    /// work that followed them.
+    /// The part of that spent in turns that moved a frame or made an event, and in the
+    /// application's work that followed them.
     pub busy: Duration,
     /// Whether its link is up.
     pub link_is_up: bool,

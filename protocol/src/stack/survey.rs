@@ -1,12 +1,14 @@
 //! Listing a stack's connections, a slice at a time.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::connection::Owner;
 use super::{Error, Info, Session, Stack};
 use crate::link::Link;
 use crate::tcpcrypt::KeyService;
+use crate::tls::TlsInfo;
 
 /// What can be told of one connection. It holds no secret.
 #[derive(Clone, Debug)]
@@ -15,6 +17,8 @@ pub struct Survey {
     pub info: Info,
     /// What it negotiated, or why it has no session.
     pub session: Result<Session, Error>,
+    /// What TLS settled, if it is in use.
+    pub tls: Option<Arc<TlsInfo>>,
     /// The time since its last acceptable segment.
     pub idle: Duration,
     /// Whether it waits to be accepted.
@@ -31,6 +35,7 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         let surveys = self.table.among(slots)?.map(|connection| Survey {
             info: connection.info(),
             session: connection.session(),
+            tls: connection.tls().and_then(|tls| tls.info().cloned()),
             idle: (self.cx.now - connection.tcb.heard_at()).into(),
             is_unaccepted: matches!(connection.owner, Owner::Listener(_)),
             is_orphan: connection.owner == Owner::Nobody,

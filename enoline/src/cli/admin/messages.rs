@@ -144,6 +144,18 @@ pub struct Session {
     pub resumed: bool,
     /// Who the peer has proved to be.
     pub peer_identity: Option<String>,
+    /// Whether TCP-ENO negotiated it, as it does all but ordinary TLS.
+    pub eno: bool,
+    pub tls: Option<Tls>,
+}
+
+/// What a TLS handshake settled.
+#[derive(Serialize, Deserialize)]
+pub struct Tls {
+    pub version: String,
+    pub server_name: Option<String>,
+    pub alpn: Option<String>,
+    pub peer_verified: bool,
 }
 
 /// What to capture.

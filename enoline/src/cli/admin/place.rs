@@ -123,11 +123,6 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-/// The user at the other end, as the kernel knows it.
-pub fn peer_user(stream: &UnixStream) -> io::Result<u32> {
-    Ok(net::sockopt::socket_peercred(stream)?.uid.as_raw())
-}
-
 /// The directories that may hold this user's sockets, the best first.
 fn directories() -> Vec<PathBuf> {
     let named = |name| env::var_os(name).filter(|value| !value.is_empty());

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufWriter, Write};
 
+use anyhow::ensure;
 use console::style;
 use enoline::State;
 use strum::VariantArray;
@@ -47,7 +48,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         encrypted: (args.encrypted || args.plain).then_some(args.encrypted),
         session: args.session.clone(),
     };
-    selection.filter.parse::<Filter>()?;
+    ensure!(
+        !selection.filter.parse::<Filter>()?.needs_frames(),
+        "cannot use the filter: a connection has no direction, length, VLAN or flags; filter by \
+         host, net and port"
+    );
     let mut replies = ask(&args.target.socket()?, &Request::Connections(selection))?;
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
     let mut next = replies.next()?;
@@ -91,14 +96,24 @@ fn columns([state, unread, unacknowledged, local, peer]: [&str; 5]) -> String {
 }
 
 fn negotiated(session: &Session) -> String {
-    let Session {
-        tep, cipher, role, ..
-    } = session;
+    let tls = session.tls.as_ref();
+    let protocol = tls.map_or(&session.tep, |tls| &tls.version);
+    let role = match session.eno {
+        true => format!("role:{}", session.role),
+        false => "no-eno".into(),
+    };
     let origin = if session.resumed { "resumed" } else { "fresh" };
-    let id = &session.session_id;
-    let peer = session.peer_identity.as_ref();
-    let peer = peer.map_or(String::new(), |peer| format!(" peer:{peer}"));
-    format!("{tep} {cipher} role:{role} {origin} session:{id}{peer}")
+    let mut text = format!("{protocol} {} {role} {origin}", session.cipher);
+    for (name, value) in [
+        ("session", Some(&session.session_id)),
+        ("peer", session.peer_identity.as_ref()),
+        ("sni", tls.and_then(|tls| tls.server_name.as_ref())),
+        ("alpn", tls.and_then(|tls| tls.alpn.as_ref())),
+    ] {
+        text.extend(value.map(|value| format!(" {name}:{value}")));
+    }
+    text.extend(tls.filter(|tls| tls.peer_verified).map(|_| " verified"));
+    text
 }
 
 fn vitals(connection: &Connection) -> String {

@@ -60,7 +60,7 @@ impl Target {
         let directories = place::searched();
         let paths = directories.iter().flat_map(|d| place::sockets_in(d));
         let mut found: Vec<_> = paths.map(Found::new).collect();
-        found.retain(|found| (self.pid.is_none() || found.pid == self.pid) && found.is_live());
+        found.retain(|found| self.pid.is_none_or(|pid| found.has_pid(pid)) && found.is_live());
         found.sort_by_key(|found| found.pid);
         let places: Vec<_> = directories.iter().map(|d| d.to_string_lossy()).collect();
         ensure!(
@@ -79,6 +79,11 @@ impl Found {
         let name = path.file_name().and_then(|name| name.to_str());
         let pid = name.and_then(|name| name.split(['-', '.']).next()?.parse().ok());
         Self { path, pid }
+    }
+
+    /// A socket that was named with `--admin` has to be asked.
+    fn has_pid(&self, pid: u32) -> bool {
+        self.pid.or_else(|| Some(self.describe().ok()?.pid)) == Some(pid)
     }
 
     fn is_live(&self) -> bool {

@@ -50,8 +50,6 @@ pub fn render(report: &Report, history: Option<&History>) -> Vec<String> {
     screen.traffic(&report.traffic, &report.connections);
     screen.connections(&report.connections);
     screen.cores(&report.engines);
-    screen.pools(&report.pools);
-    screen.backends(&report.backends);
     screen.reasons("Fallbacks", &report.fallbacks);
     screen.reasons("Drops", &report.drops);
     for (title, counts) in [
@@ -62,6 +60,8 @@ pub fn render(report: &Report, history: Option<&History>) -> Vec<String> {
             screen.reasons(title, counts);
         }
     }
+    screen.pools(&report.pools);
+    screen.backends(&report.backends);
     screen.lines
 }
 

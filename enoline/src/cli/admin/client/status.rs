@@ -150,12 +150,18 @@ fn list(found: &[Found]) -> anyhow::Result<()> {
                 let mut ports: Vec<_> = ports.collect();
                 ports.dedup();
                 let up = age(process.uptime_seconds);
-                row(&pid, &process.command, &up, &socket, &ports.join(", "))
+                row(
+                    &found.pid.unwrap_or(process.pid).to_string(),
+                    &process.command,
+                    &up,
+                    &socket,
+                    &ports.join(", "),
+                )
             }
         };
         print(&(line + "\n"))?;
     }
-    note!("several processes are running; choose one with --pid");
+    note!("several processes are running; choose one with --pid or --admin");
     Ok(())
 }
 

@@ -27,7 +27,9 @@ pub fn percent(share: f64) -> String {
     match share {
         ..=0.0 => "0%".into(),
         1.0.. => "100%".into(),
-        _ => format!("{:.1}%", (share * 100.0).clamp(0.1, 99.9)),
+        ..0.0005 => "<0.1%".into(),
+        0.9995.. => ">99.9%".into(),
+        _ => format!("{:.1}%", share * 100.0),
     }
 }
 
@@ -60,6 +62,6 @@ mod tests {
     #[test]
     fn one_plain_connection_in_a_million_is_not_rounded_away() {
         let shown = [0.0, 1e-6, 0.5, 0.999_999, 1.0].map(percent);
-        assert_eq!(shown, ["0%", "0.1%", "50.0%", "99.9%", "100%"]);
+        assert_eq!(shown, ["0%", "<0.1%", "50.0%", ">99.9%", "100%"]);
     }
 }

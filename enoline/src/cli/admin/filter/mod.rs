@@ -47,6 +47,11 @@ impl Filter {
         self.0.is_none()
     }
 
+    /// Whether it asks what only a frame can answer.
+    pub fn needs_frames(&self) -> bool {
+        self.0.as_ref().is_some_and(Node::needs_frames)
+    }
+
     /// Whether a frame or connection passes. It allocates nothing.
     pub fn matches(&self, facts: &Facts) -> bool {
         self.0.as_ref().is_none_or(|node| node.matches(facts))
@@ -54,6 +59,15 @@ impl Filter {
 }
 
 impl Node {
+    fn needs_frames(&self) -> bool {
+        match self {
+            Self::Not(node) => node.needs_frames(),
+            Self::And(nodes) | Self::Or(nodes) => nodes.iter().any(Self::needs_frames),
+            Self::Net(..) | Self::Ports(..) | Self::EtherType(_) | Self::Protocol(_) => false,
+            Self::Vlan(_) | Self::Going(_) | Self::Length(_) | Self::Flags { .. } => true,
+        }
+    }
+
     fn matches(&self, facts: &Facts) -> bool {
         match self {
             Self::Not(node) => !node.matches(facts),

@@ -42,7 +42,7 @@ pub fn send(state: &State, settings: &Capture, out: &mut Output<'_>) -> anyhow::
     while merger.forward(out)? {
         out.flush()?;
         if !merger.shared.is_closed() && (merger.is_due() || merger.client_has_left(out)) {
-            merger.shared.closed.store(true, Relaxed);
+            merger.shared.close();
         }
     }
     out.write_all(&Label::END)?;
@@ -75,10 +75,18 @@ impl Shared {
         self.closed.load(Relaxed)
     }
 
-    /// Counts a frame against the limit, if that has room.
+    fn close(&self) {
+        self.closed.store(true, Relaxed);
+    }
+
+    /// Counts a frame against the limit, if that has room. The last one closes the capture.
     fn admit(&self) -> bool {
-        let take = |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
-        self.left.as_ref().is_none_or(|left| take(left).is_ok())
+        let Some(left) = &self.left else { return true };
+        let before = left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+        if !before.is_ok_and(|left| left > 1) {
+            self.close();
+        }
+        before.is_ok()
     }
 }
 
@@ -86,17 +94,19 @@ impl Shared {
 #[derive(Default)]
 #[repr(align(128))]
 struct Counts {
-    seen: AtomicU64,
-    matched: AtomicU64,
+    passed_over: AtomicU64,
+    captured: AtomicU64,
     dropped: AtomicU64,
 }
 
 impl Counts {
     fn read(&self) -> Tally {
+        let dropped = self.dropped.load(Relaxed);
+        let matched = self.captured.load(Relaxed) + dropped;
         Tally {
-            seen: self.seen.load(Relaxed),
-            matched: self.matched.load(Relaxed),
-            dropped: self.dropped.load(Relaxed),
+            seen: self.passed_over.load(Relaxed) + matched,
+            matched,
+            dropped,
         }
     }
 }
@@ -111,23 +121,32 @@ struct RingTap {
 
 impl Tap for RingTap {
     fn see(&mut self, direction: Direction, frame: &[u8]) {
-        let count = |counter: &AtomicU64| counter.store(counter.load(Relaxed) + 1, Relaxed);
-        let shared = &*self.shared;
-        if shared.is_closed() {
+        if self.shared.is_closed() {
             return;
         }
-        count(&self.counts.seen);
-        if !shared.filter.takes_all() && !shared.filter.matches(&Facts::of_frame(direction, frame))
-        {
-            return;
+        let filter = &self.shared.filter;
+        match filter.takes_all() || filter.matches(&Facts::of_frame(direction, frame)) {
+            true => self.take(direction, frame),
+            false => count(&self.counts.passed_over),
         }
-        let (time, kept) = (now(), &frame[..frame.len().min(shared.snap_length.into())]);
+    }
+
+    fn is_closed(&self) -> bool {
+        self.shared.is_closed()
+    }
+}
+
+impl RingTap {
+    fn take(&mut self, direction: Direction, frame: &[u8]) {
+        let (shared, time) = (&*self.shared, now());
+        if time >= shared.until.load(Relaxed) {
+            return shared.close();
+        }
+        let kept = &frame[..frame.len().min(shared.snap_length.into())];
         let len = Label::LEN + kept.len();
-        let has_room = self.ring.cached_slots() >= len || self.ring.slots() >= len;
-        if time >= shared.until.load(Relaxed) || (has_room && !shared.admit()) {
-            return shared.closed.store(true, Relaxed);
+        if self.ring.cached_slots() < len && self.ring.slots() < len {
+            return count(&self.counts.dropped);
         }
-        count(&self.counts.matched);
         let label = Label {
             time,
             engine: self.engine,
@@ -136,17 +155,15 @@ impl Tap for RingTap {
             kept_len: kept.len() as u16,
         };
         let mut push = |bytes: &[u8]| self.ring.push_entire_slice(bytes).is_ok();
-        if !(has_room && push(&label.to_bytes()) && push(kept)) {
-            count(&self.counts.dropped);
-        }
-        if shared.left.as_ref().is_some_and(|n| n.load(Relaxed) == 0) {
-            shared.closed.store(true, Relaxed);
+        if shared.admit() && push(&label.to_bytes()) && push(kept) {
+            count(&self.counts.captured);
         }
     }
+}
 
-    fn is_closed(&self) -> bool {
-        self.shared.is_closed()
-    }
+/// With one writer, a counter needs no locked instruction.
+fn count(counter: &AtomicU64) {
+    counter.store(counter.load(Relaxed) + 1, Relaxed);
 }
 
 /// The other end.
@@ -284,7 +301,7 @@ impl Merger {
 
 impl Drop for Merger {
     fn drop(&mut self) {
-        self.shared.closed.store(true, Relaxed);
+        self.shared.close();
         // Freeing a large ring takes long, so it should not fall to an engine.
         while !self.is_over() {
             thread::sleep(Duration::from_millis(5));

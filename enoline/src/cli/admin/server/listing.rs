@@ -4,13 +4,13 @@
 use std::collections::VecDeque;
 
 use anyhow::anyhow;
-use enoline::Error;
+use enoline::{Error, TlsInfo};
 use enoline_protocol::stack::Survey;
 
 use super::socket::{Output, reply};
 use super::state::{Attached, PATIENCE, State};
 use crate::cli::admin::filter::{Facts, Filter};
-use crate::cli::admin::messages::{Connection, Selection, Session};
+use crate::cli::admin::messages::{Connection, Selection, Session, Tls};
 
 /// The slots that an engine copies in one errand.
 const SLICE: usize = 256;
@@ -22,11 +22,9 @@ pub fn send(state: &State, selection: &Selection, out: &mut Output<'_>) -> anyho
     let filter: Filter = selection.filter.parse()?;
     for engine in state.engines() {
         walk(&engine, |survey| {
-            if filter.matches(&Facts::of_connection(survey.info.local, survey.info.peer)) {
-                let connection = describe(survey, engine.seat.cpu);
-                if is_selected(&connection, selection) {
-                    reply(out, Some(connection))?;
-                }
+            let facts = Facts::of_connection(survey.info.local, survey.info.peer);
+            if filter.matches(&facts) && is_selected(survey, selection) {
+                reply(out, Some(describe(survey, engine.seat.cpu)))?;
             }
             Ok(())
         })?;
@@ -52,17 +50,17 @@ fn walk(
     Ok(())
 }
 
-fn is_selected(connection: &Connection, selection: &Selection) -> bool {
-    let id = connection.session.as_ref().map(|s| &s.session_id);
-    let is_plain = connection.reason.as_deref().is_some_and(is_fallback);
-    (selection.states.is_empty() || selection.states.contains(&connection.state))
-        && (selection.encrypted).is_none_or(|wanted| if wanted { id.is_some() } else { is_plain })
-        && (selection.session.as_ref()).is_none_or(|s| id.is_some_and(|id| id.starts_with(s)))
-}
-
-fn is_fallback(reason: &str) -> bool {
-    use strum::VariantArray;
-    (enoline::Fallback::VARIANTS.iter()).any(|fallback| <&str>::from(fallback) == reason)
+fn is_selected(survey: &Survey, selection: &Selection) -> bool {
+    let (state, session) = (<&str>::from(survey.info.state), survey.session.as_ref());
+    let has_kind = match selection.encrypted {
+        None => true,
+        Some(true) => session.is_ok(),
+        Some(false) => matches!(session, Err(Error::NotEncrypted(_))),
+    };
+    let has_id = |start: &String| session.is_ok_and(|s| s.id.to_string().starts_with(start));
+    has_kind
+        && (selection.states.is_empty() || selection.states.iter().any(|own| own == state))
+        && selection.session.as_ref().is_none_or(has_id)
 }
 
 fn describe(survey: &Survey, cpu: usize) -> Connection {
@@ -83,7 +81,11 @@ fn describe(survey: &Survey, cpu: usize) -> Connection {
         owner: owner.into(),
         cpu,
         encrypted: survey.session.is_ok(),
-        session: survey.session.as_ref().ok().map(session),
+        session: survey
+            .session
+            .as_ref()
+            .ok()
+            .map(|own| session(own, survey.tls.as_deref())),
         reason: reason.map(String::from),
         unread: info.unread,
         unacknowledged: info.unacknowledged,
@@ -96,7 +98,7 @@ fn describe(survey: &Survey, cpu: usize) -> Connection {
     }
 }
 
-fn session(session: &enoline::Session) -> Session {
+fn session(session: &enoline::Session, tls: Option<&TlsInfo>) -> Session {
     Session {
         session_id: session.id.to_string(),
         role: session.role.to_string(),
@@ -104,5 +106,15 @@ fn session(session: &enoline::Session) -> Session {
         cipher: session.cipher.to_string(),
         resumed: session.resumed,
         peer_identity: session.peer.map(|peer| peer.to_string()),
+        eno: session.eno,
+        tls: tls.map(|tls| Tls {
+            version: tls.version.into(),
+            server_name: tls.server_name.clone(),
+            alpn: tls
+                .alpn
+                .as_ref()
+                .map(|name| name.escape_ascii().to_string()),
+            peer_verified: tls.peer_verified,
+        }),
     }
 }

@@ -3,6 +3,7 @@
 mod capture;
 mod http;
 mod listing;
+mod peer;
 mod prometheus;
 mod socket;
 mod state;
@@ -28,7 +29,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Process")]
 pub struct AdminFlags {
-    /// The socket for status, connections, capture and flush [default: where they look]
+    /// The socket for status, connections, capture and flush [default: one that they find]
     #[arg(long, value_name = "PATH")]
     admin: Option<PathBuf>,
     /// Have no such socket

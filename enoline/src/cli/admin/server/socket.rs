@@ -9,9 +9,8 @@ use anyhow::Context;
 use serde::Serialize;
 
 use super::state::{Seats, State};
-use super::{accepted, capture, listing, spawn};
+use super::{accepted, capture, listing, peer, spawn};
 use crate::cli::admin::messages::{Request, read_line, write_line};
-use crate::cli::admin::place::peer_user;
 
 /// Each has a thread, which is all that a slow one holds up.
 const MAX_CLIENTS: usize = 64;
@@ -26,7 +25,7 @@ pub type Output<'a> = BufWriter<&'a UnixStream>;
 pub fn serve(listener: &UnixListener, state: &Arc<State>) {
     let (owner, clients) = (rustix::process::geteuid().as_raw(), Seats::default());
     for stream in accepted(listener.incoming()) {
-        if !peer_user(&stream).is_ok_and(|user| user == owner || user == 0) {
+        if !peer::user(&stream).is_some_and(|user| user == owner || user == 0) {
             refuse(&mut &stream, "only the process's own user and root may ask");
         } else if let Some(seat) = clients.take(MAX_CLIENTS) {
             let state = Arc::clone(state);
