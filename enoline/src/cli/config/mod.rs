@@ -17,6 +17,7 @@ use super::serving;
 use super::signals::{self, Signal};
 use file::File;
 use source::Source;
+pub use source::decode;
 
 const EXAMPLE: &str = include_str!("example.toml");
 

@@ -127,7 +127,7 @@ fn is_stream(path: &Path) -> bool {
 /// The text up to the first bytes that are none, and whether that is all of it.
 ///
 /// A file starts with an ASCII character and has no NUL, so UTF-16 shows itself even with no mark.
-fn decode(bytes: &[u8]) -> (String, bool) {
+pub fn decode(bytes: &[u8]) -> (String, bool) {
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] | [0, 0, ..] => return (String::new(), false),
         [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,

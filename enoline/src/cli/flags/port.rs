@@ -41,6 +41,13 @@ pub struct PortFlags {
     /// A prefix of ours to spread outgoing connections over (repeats)
     #[arg(long, value_name = "CIDR", value_parser = values::prefix)]
     pub source: Vec<IpNet>,
+    /// An address that other instances serve too: it takes connections, but is not announced or
+    /// answered for on the link (repeats)
+    #[arg(long, value_name = "IP", value_parser = values::prefix)]
+    pub service_address: Vec<IpNet>,
+    /// Accept IP-in-IP for the service addresses from senders in this prefix (repeats)
+    #[arg(long, value_name = "CIDR", value_parser = values::prefix)]
+    pub balancer: Vec<IpNet>,
     /// How the engines run.
     #[command(flatten)]
     pub engine: EngineFlags,
@@ -109,6 +116,8 @@ impl PortFlags {
         config.gateways = self.gateway.clone();
         config.routes = self.route.iter().map(|r| (r.prefix, r.gateway)).collect();
         config.sources = self.source.clone();
+        config.service_addresses = self.service_address.clone();
+        config.balancers = self.balancer.clone();
         self.engine.apply(&mut config);
         config
     }

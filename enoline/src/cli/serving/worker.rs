@@ -164,6 +164,7 @@ impl<'a> Worker<'a> {
     #[cold]
     fn apply(&mut self, plan: &Plan) {
         self.relay.read_clock();
+        self.relay.engine().set_firewall(&plan.settings.firewall);
         let number = self.relay.engine().port_number();
         let (mut listeners, mut relays) = (BTreeMap::new(), Doors::default());
         for door in &plan.doors {

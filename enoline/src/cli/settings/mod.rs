@@ -10,7 +10,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::ensure;
-use enoline::{Config, Options};
+use enoline::{Config, Firewall, Options};
 
 pub use process::{ProcessFlags, StartFlags};
 
@@ -26,6 +26,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(60);
 pub struct Settings {
     /// What belongs to no one port or listener.
     pub process: ProcessFlags,
+    /// Who may connect to any of the ports.
+    pub firewall: Firewall,
     /// The ports, by [`Engine::port_number`](enoline::Engine::port_number).
     pub ports: Vec<Config>,
     /// The services, proxies and tunnels.
@@ -72,6 +74,7 @@ impl Settings {
     /// Settings with no port yet.
     pub fn new(process: ProcessFlags) -> anyhow::Result<Self> {
         Ok(Self {
+            firewall: process.firewall.firewall()?,
             process,
             ports: Vec::new(),
             listeners: Vec::new(),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cli::admin::AdminFlags;
-use crate::cli::flags::values;
+use crate::cli::flags::{FirewallFlags, values};
 
 /// The settings of a process. A reload may change all but [`start`](Self::start).
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -15,6 +15,9 @@ pub struct ProcessFlags {
     /// Then stop accepting, and give open connections this long to end
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = values::duration)]
     pub drain_timeout: Duration,
+    /// Who may connect.
+    #[command(flatten)]
+    pub firewall: FirewallFlags,
     /// What is read once.
     #[command(flatten)]
     pub start: StartFlags,
