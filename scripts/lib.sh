@@ -105,6 +105,19 @@ require_component() {
     rustup component add "$component" </dev/null >&2
 }
 
+# Builds the test bed's PROGRAM and runs it on $ENOLINE, or else on a release build of this checkout.
+run_on_testbed() {
+    local program=$1 target=$root/target
+    shift
+    install_missing ip:iproute2 nft:nftables ethtool:ethtool
+    if [[ -z ${ENOLINE:-} ]]; then
+        (cd "$root" && cargo build --release --locked --target-dir target --package enoline </dev/null >&2)
+    fi
+    (cd "$root" && cargo build --locked --target-dir target --package enoline-testbed --bin "$program" </dev/null >&2)
+    PATH=$PATH:/usr/sbin:/sbin exec "$target/debug/$program" \
+        --program "${ENOLINE:-$target/release/enoline}" "$@"
+}
+
 # Prints the comment at the top of the running script.
 print_usage() {
     sed -n '1d; /^#/!q; s/^# \{0,1\}//p' "$0"

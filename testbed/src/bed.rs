@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::delay::{self, DelayLine};
 use crate::{Namespace, Path, Tally};
@@ -38,7 +38,7 @@ pub struct Bed {
 
 /// A link of the router: its interface's name there, and the number of its subnet.
 #[derive(Clone, Copy)]
-struct Link(&'static str, u8);
+pub(crate) struct Link<'a>(pub &'a str, pub u8);
 
 impl Bed {
     /// Builds the hosts, with `path` between the peer and the other two.
@@ -74,9 +74,7 @@ impl Bed {
 
     /// How many packets the router has counted.
     pub fn tally(&self, tally: Tally) -> Result<u64> {
-        let listing = (self.router).run(&format!("nft list counter inet path {tally:?}"))?;
-        let mut words = listing.split_whitespace().skip_while(|&w| w != "packets");
-        Ok(words.nth(1).context("nft listed no count")?.parse()?)
+        tally.read(&self.router)
     }
 }
 
@@ -107,7 +105,7 @@ impl Family {
         format!("address add {address}/{} {at_once}", self.prefix())
     }
 
-    fn prefix(self) -> u8 {
+    pub(crate) fn prefix(self) -> u8 {
         match self {
             Self::V4 => 24,
             Self::V6 => 64,
@@ -115,9 +113,9 @@ impl Family {
     }
 }
 
-impl Link {
+impl Link<'_> {
     /// With checksum offload goes segmentation offload, so the router sees what a wire would carry.
-    fn lay(self, router: &Namespace, host: &Namespace) -> Result<()> {
+    pub fn lay(self, router: &Namespace, host: &Namespace) -> Result<()> {
         let (name, there) = (self.0, host.path());
         router.run(&format!(
             "ip link add {name} type veth peer name eth0 netns {there}"
@@ -128,7 +126,7 @@ impl Link {
 
     fn lay_delayed(self, router: &Namespace, host: &Namespace, path: &Path) -> Result<DelayLine> {
         let tap = |namespace: &Namespace, name| -> Result<_> {
-            let tap = namespace.enter(|| delay::tap(name))?;
+            let tap = namespace.enter(|| delay::open(name, libc::IFF_TAP))?;
             // The only queue that may overflow is the bottleneck's.
             namespace.run(&format!("ip link set {name} txqueuelen 30000"))?;
             Ok(tap)
@@ -136,7 +134,7 @@ impl Link {
         DelayLine::start([tap(router, self.0)?, tap(host, "eth0")?], path.delay / 2)
     }
 
-    fn host_setup(self) -> String {
+    pub fn host_setup(self) -> String {
         let addresses = Family::BOTH.map(|family| {
             let (add, gateway) = (family.add(self.host(family)), self.router(family));
             format!("{add} dev eth0\nroute add default via {gateway}\n")
@@ -144,7 +142,7 @@ impl Link {
         format!("link set eth0 up\n{}", addresses.concat())
     }
 
-    fn router_setup(self, mtu: Option<u16>) -> String {
+    pub fn router_setup(self, mtu: Option<u16>) -> String {
         let name = self.0;
         let narrow = mtu.map(|mtu| format!("mtu lock {mtu}")).unwrap_or_default();
         let addresses = Family::BOTH.map(|family| {
@@ -154,16 +152,16 @@ impl Link {
         format!("link set {name} up\n{}", addresses.concat())
     }
 
-    fn router(self, family: Family) -> IpAddr {
+    pub fn router(self, family: Family) -> IpAddr {
         self.address(family, 1)
     }
 
-    fn host(self, family: Family) -> IpAddr {
+    pub fn host(self, family: Family) -> IpAddr {
         self.address(family, 2)
     }
 
     /// From the ranges for benchmarks (RFC 2544) and for documentation (RFC 3849).
-    fn address(self, family: Family, host: u8) -> IpAddr {
+    pub fn address(self, family: Family, host: u8) -> IpAddr {
         match family {
             Family::V4 => Ipv4Addr::new(198, 18, self.1, host).into(),
             Family::V6 => {
@@ -174,7 +172,7 @@ impl Link {
 }
 
 /// A namespace whose IPv6 addresses work at once.
-fn host() -> Result<Namespace> {
+pub(crate) fn host() -> Result<Namespace> {
     let namespace = Namespace::new()?;
     namespace.set("ipv6/conf/all/accept_dad", "0")?;
     namespace.set("ipv6/conf/default/accept_dad", "0")?;

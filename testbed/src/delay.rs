@@ -1,7 +1,7 @@
 //! A delay line between two tap devices, since not every kernel has netem.
 
 use std::collections::VecDeque;
-use std::ffi::c_char;
+use std::ffi::{c_char, c_int};
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::AsRawFd;
@@ -31,15 +31,15 @@ impl DelayLine {
     }
 }
 
-/// Makes a tap device in the calling thread's namespace.
+/// Makes a device of `kind`, tun or tap, in the calling thread's namespace.
 #[allow(unsafe_code)]
-pub fn tap(name: &str) -> Result<File> {
+pub fn open(name: &str, kind: c_int) -> Result<File> {
     let mut options = File::options();
     options
         .read(true)
         .write(true)
         .custom_flags(libc::O_NONBLOCK);
-    let advice = "cannot make a tap device; load the tun module and run as root";
+    let advice = "cannot make a tun or tap device; load the tun module and run as root";
     let file = options.open("/dev/net/tun").context(advice)?;
     // SAFETY: all zeroes is a valid `ifreq`.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
@@ -47,7 +47,7 @@ pub fn tap(name: &str) -> Result<File> {
     for (to, from) in room.iter_mut().zip(name.bytes()) {
         *to = from as c_char;
     }
-    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as _;
+    request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as _;
     // SAFETY: this request reads and writes one `ifreq`, whose name is terminated.
     match unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) } {
         0 => Ok(file),

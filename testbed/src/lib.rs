@@ -8,15 +8,20 @@
 //!
 //! Each host is a nameless network namespace, so nothing outlasts the process.
 
+mod balancer;
 mod bed;
+mod cluster;
 pub mod compare;
 mod delay;
 mod namespace;
 mod path;
 mod process;
+pub mod soak;
 pub mod stream;
 
+pub use balancer::Balancer;
 pub use bed::{Bed, Family, PORT};
+pub use cluster::Cluster;
 pub use namespace::Namespace;
 pub use path::{Bottleneck, Path, Tally};
 pub use process::{Enoline, Log};

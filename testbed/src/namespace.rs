@@ -78,8 +78,8 @@ impl Namespace {
         count.with_context(|| format!("this kernel does not count {name}"))
     }
 
-    /// What follows `netns` in an `ip` command.
-    pub(crate) fn path(&self) -> String {
+    /// The file that names it to `nsenter`, and after `netns` in an `ip` command.
+    pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
 }

@@ -3,9 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use rand::rngs::StdRng;
 use rand::seq::index;
 use rand::{Rng, SeedableRng};
+
+use crate::Namespace;
 
 /// The pattern of losses repeats after this many packets.
 const LOSS_PERIOD: usize = 20_000;
@@ -48,6 +51,15 @@ pub enum Tally {
     LostInward,
     /// Merged packets, whose loss or shaping would not be that of a wire.
     Oversized,
+}
+
+impl Tally {
+    /// The count so far, on a `router` that has a [`Path`]'s rules.
+    pub(crate) fn read(self, router: &Namespace) -> Result<u64> {
+        let listing = router.run(&format!("nft list counter inet path {self:?}"))?;
+        let mut words = listing.split_whitespace().skip_while(|&w| w != "packets");
+        Ok(words.nth(1).context("nft listed no count")?.parse()?)
+    }
 }
 
 impl Path {

@@ -8,7 +8,7 @@ use std::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{Bed, Family, PORT};
+use crate::{Bed, Family, Namespace, PORT};
 
 /// A running `enoline`, which is killed when this is dropped.
 pub struct Enoline {
@@ -30,7 +30,7 @@ impl Enoline {
     ) -> Result<(Self, ChildStdin, ChildStdout)> {
         let (peer, link) = (family.peer(), family.flags());
         let arguments = format!("connect {peer} {link} --timeout 60s --stdin-wait 60s {flags}");
-        let mut this = Self::start(program, bed, &arguments)?;
+        let mut this = Self::start(program, &bed.ours, &arguments)?;
         let pipes = this.child.stdin.take().zip(this.child.stdout.take());
         let (stdin, stdout) = pipes.context("enoline has no pipes")?;
         Ok((this, stdin, stdout))
@@ -39,12 +39,25 @@ impl Enoline {
     /// Starts `enoline serve echo`, and waits until it listens.
     pub fn echo(program: &Path, bed: &Bed, family: Family, flags: &str) -> Result<Self> {
         let arguments = format!("serve echo --listen {PORT} {} {flags}", family.flags());
-        let mut this = Self::start(program, bed, &arguments)?;
+        Self::listen(program, &bed.ours, &arguments)
+    }
+
+    /// Starts a command that serves on `host`, and waits until it listens.
+    pub fn listen(program: &Path, host: &Namespace, arguments: &str) -> Result<Self> {
+        let mut this = Self::start(program, host, arguments)?;
         while !this.said.contains("listening on") {
             let len = this.stderr.read_line(&mut this.said)?;
             ensure!(len > 0, "enoline ended before it listened:\n{}", this.said);
         }
         Ok(this)
+    }
+
+    /// Runs a command on `host` to a successful end, and reads its stdout as JSON.
+    pub fn json(program: &Path, host: &Namespace, arguments: &str) -> Result<serde_json::Value> {
+        let mut this = Self::start(program, host, arguments)?;
+        let stdout = this.child.stdout.take().context("enoline has no stdout")?;
+        this.finish()?;
+        Ok(serde_json::from_reader(stdout)?)
     }
 
     /// Asks the program to end, and waits until it has.
@@ -61,13 +74,13 @@ impl Enoline {
         Ok(log)
     }
 
-    fn start(program: &Path, bed: &Bed, arguments: &str) -> Result<Self> {
+    fn start(program: &Path, host: &Namespace, arguments: &str) -> Result<Self> {
         let mut command = Command::new(program);
         command.args(arguments.split_whitespace()).arg("--verbose");
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         command.stderr(Stdio::piped());
         let failed = || format!("cannot run {}", program.display());
-        let mut child = bed.ours.enter(|| command.spawn().with_context(failed))?;
+        let mut child = host.enter(|| command.spawn().with_context(failed))?;
         let stderr = child.stderr.take().context("enoline has no stderr")?;
         Ok(Self {
             child,

@@ -1,34 +1,24 @@
 //! Network namespaces, veth pairs and captures. These need root.
 
-use std::fs::{self, File};
-use std::io::Read;
-use std::os::fd::AsFd;
+use std::fs;
 use std::process::Command;
-use std::thread;
 
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use tempfile::NamedTempFile;
 
 use super::process::{ENOLINE, Outcome, Process, command, run};
 
-/// A network namespace. It has no name, and lasts as long as the process that holds it.
-pub struct Namespace {
-    holder: Process,
-}
+/// A test bed's network namespace, whose calls panic instead of failing.
+pub struct Namespace(pub enoline_testbed::Namespace);
 
 impl Namespace {
     pub fn new() -> Self {
-        let script = "echo made && exec cat";
-        let mut holder = Process::spawn(command("unshare").args(["--net", "sh", "-c", script]));
-        let made = holder.stdout().read_exact(&mut [0; 5]);
-        made.expect("cannot make a network namespace; run this test as root");
-        Self { holder }
+        Self(enoline_testbed::Namespace::new().unwrap())
     }
 
     /// A command that runs the first of the `words` in here, with the rest as its arguments.
     pub fn command(&self, words: &str) -> Command {
         let mut command = command("nsenter");
-        command.arg(format!("--net={}", self.path()));
+        command.arg(format!("--net={}", self.0.path()));
         command.args(words.split_whitespace());
         command
     }
@@ -48,19 +38,14 @@ impl Namespace {
 
     /// Calls `make` on a thread in here. The sockets that it opens stay in here.
     pub fn enter<T: Send>(&self, make: impl FnOnce() -> T + Send) -> T {
-        let namespace = File::open(self.path()).unwrap();
-        let inside = || {
-            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-            make()
-        };
-        thread::scope(|scope| scope.spawn(inside).join().unwrap())
+        self.0.enter(|| Ok(make())).unwrap()
     }
 
     /// Makes a veth pair with its default offloads: `name` in here, and `peer_name` in `peer`.
     pub fn join(&self, name: &str, peer: &Self, peer_name: &str) {
-        let pid = peer.holder.pid();
+        let there = peer.0.path();
         self.run(&format!(
-            "ip link add {name} up type veth peer name {peer_name} netns {pid}"
+            "ip link add {name} up type veth peer name {peer_name} netns {there}"
         ));
         peer.run(&format!("ip link set {peer_name} up"));
     }
@@ -75,10 +60,6 @@ impl Namespace {
             _tcpdump: tcpdump,
             file,
         }
-    }
-
-    fn path(&self) -> String {
-        format!("/proc/{}/ns/net", self.holder.pid())
     }
 }
 
