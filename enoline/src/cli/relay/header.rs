@@ -21,6 +21,7 @@ const SSL_VERIFIED: [u8; 5] = [0x07, 0, 0, 0, 0];
 /// Our types are the first in the range that the specification leaves to applications.
 const SESSION_ID: u8 = 0xe0;
 const CIPHER: u8 = 0xe1;
+const IDENTITY: u8 = 0xe2;
 
 /// A version of the PROXY protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
@@ -36,7 +37,7 @@ pub enum Version {
 pub fn encode(
     version: Version,
     ends: Option<(SocketAddr, SocketAddr)>,
-    session: Option<(SessionId, Cipher)>,
+    session: Option<Session>,
     tls: Option<&TlsInfo>,
 ) -> Vec<u8> {
     match (version, ends) {
@@ -58,10 +59,10 @@ pub fn encode(
 fn binary(
     from: SocketAddr,
     to: SocketAddr,
-    session: Option<(SessionId, Cipher)>,
+    session: Option<Session>,
     tls: Option<&TlsInfo>,
 ) -> Vec<u8> {
-    let mut body = Vec::with_capacity(128);
+    let mut body = Vec::with_capacity(192);
     for end in [from, to] {
         match end.ip() {
             IpAddr::V4(ip) => body.extend(ip.octets()),
@@ -69,10 +70,7 @@ fn binary(
         }
     }
     body.extend([from, to].iter().flat_map(|end| end.port().to_be_bytes()));
-    // Both are text, so that a backend can put them in a log or an HTTP header as they are.
-    let values =
-        session.map(|(id, cipher)| [(SESSION_ID, id.to_string()), (CIPHER, cipher.to_string())]);
-    for (kind, value) in values.into_iter().flatten() {
+    for (kind, value) in session.into_iter().flat_map(values) {
         push_value(&mut body, kind, value.as_bytes());
     }
     if let Some(tls) = tls {
@@ -108,4 +106,13 @@ fn push_value(body: &mut Vec<u8>, kind: u8, value: &[u8]) {
     body.push(kind);
     body.extend((value.len() as u16).to_be_bytes());
     body.extend(value);
+}
+
+/// All are text, so that a backend can put them in a log or an HTTP header as they are.
+fn values(session: Session) -> impl Iterator<Item = (u8, String)> {
+    let (id, cipher) = (session.id.to_string(), session.cipher.to_string());
+    let identity = session.peer.map(|peer| (IDENTITY, peer.to_string()));
+    [(SESSION_ID, id), (CIPHER, cipher)]
+        .into_iter()
+        .chain(identity)
 }

@@ -174,8 +174,10 @@ struct Line<'a> {
     cipher: Option<String>,
     resumed: Option<bool>,
     tls: Option<TlsSummary<'a>>,
+    identity: Option<String>,
     no_session: Option<&'static str>,
     backend_session_id: Option<String>,
+    backend_identity: Option<String>,
     close: &'static str,
     closed_by: Option<Side>,
     error: Option<String>,
@@ -184,6 +186,8 @@ struct Line<'a> {
 impl<'a> Line<'a> {
     fn of(entry: &'a Entry) -> Self {
         let (session, fault) = (entry.session.and_then(Result::ok), entry.ending.fault);
+        let backend_session = entry.backend_session.and_then(Result::ok);
+        let identity = |session: Option<Session>| Some(session?.peer?.to_string());
         let seconds = |time: Duration| time.as_micros() as f64 / 1e6;
         Self {
             time: seconds(entry.time.duration_since(UNIX_EPOCH).unwrap_or_default()),
@@ -197,13 +201,14 @@ impl<'a> Line<'a> {
             cipher: session.map(|session| session.cipher.to_string()),
             resumed: session.map(|session| session.resumed),
             tls: entry.tls.as_deref().map(Into::into),
+            identity: identity(session),
             no_session: match entry.session {
                 Some(Ok(_)) => None,
                 Some(Err(Error::NotEncrypted(reason))) => Some(reason.into()),
                 _ => Some("not_connected"),
             },
-            backend_session_id: (entry.backend_session.and_then(Result::ok))
-                .map(|s| s.id.to_string()),
+            backend_session_id: backend_session.map(|session| session.id.to_string()),
+            backend_identity: identity(backend_session),
             close: fault.map_or("clean", Fault::name),
             closed_by: entry.ending.by,
             error: fault.map(|fault| fault.to_string()),

@@ -241,7 +241,6 @@ impl Attempt<'_, '_> {
         let header = self.service.header.map(|version| {
             let ends = connection.peer.zip(connection.client.local_address(engine));
             let session = connection.client.session(engine).and_then(Result::ok);
-            let session = session.map(|session| (session.id, session.cipher));
             header::encode(
                 version,
                 ends,

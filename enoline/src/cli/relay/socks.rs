@@ -86,7 +86,7 @@ pub fn refusal(by: Option<Side>, fault: Fault) -> Option<Vec<u8>> {
         Fault::UnsupportedAddress => 8,
         Fault::UnknownName => 4,
         _ if by == Some(Side::Client) => return None,
-        Fault::Stack(Error::NotEncrypted(_)) => 2,
+        Fault::Stack(Error::NotEncrypted(_) | Error::Authentication(_)) => 2,
         Fault::Stack(Error::NoRoute) => 3,
         Fault::Stack(Error::Unreachable | Error::TimedOut) | Fault::ConnectTimeout => 4,
         Fault::Stack(Error::Refused) => 5,
