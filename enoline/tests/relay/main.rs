@@ -1,7 +1,8 @@
-//! `enoline proxy` and `enoline tunnel`, between real programs in network namespaces.
+//! `enoline proxy`, `tunnel` and `run`, between real programs in network namespaces.
 
 mod backends;
 mod bed;
+mod run;
 mod servers;
 mod streams;
 #[path = "../support/mod.rs"]
