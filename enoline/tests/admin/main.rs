@@ -1,0 +1,10 @@
+//! Seeing into a running process, as its operator does.
+
+mod bed;
+mod capture;
+mod connections;
+mod metrics;
+mod socket;
+mod status;
+#[path = "../support/mod.rs"]
+mod support;
