@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use enoline::{Cipher, SessionId, TlsInfo};
+use enoline::{Session, TlsInfo};
 
 const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 const LOCAL: u8 = 0x20;
