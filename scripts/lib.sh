@@ -69,7 +69,7 @@ unpack_servers() {
         has "${pair%%:*}" && continue
         package=${pair#*:} missing=()
         has apt-get || fail "$package is missing and this system has no apt; install it"
-        for library in $(LC_ALL=C apt-cache depends "$package" | sed -n 's/^ *Depends: \(lib\)/\1/p'); do
+        for library in $(LC_ALL=C apt-cache depends "$package" | sed -n '/libjs-/d; s/^ *Depends: \(lib\)/\1/p'); do
             dpkg-query --status "$library" 2>/dev/null | grep -q '^Status: .* installed' ||
                 missing+=("$library")
         done
