@@ -10,6 +10,7 @@ mod demo;
 mod doctor;
 mod flags;
 mod key_log;
+mod keygen;
 mod launch;
 mod manual;
 mod pipes;
@@ -53,6 +54,8 @@ enum Command {
     Proxy(proxy::Args),
     /// Carry ordinary programs' connections out through the port, encrypted where the peer can
     Tunnel(tunnel::Args),
+    /// Make a shared key or an identity, with which the ends prove who they are
+    Keygen(keygen::Args),
     /// Run any mix of ports, proxies, tunnels and services from a TOML file
     Run(config::RunArgs),
     /// Print an example of that file, or check one
@@ -101,6 +104,7 @@ impl Command {
             Self::Connect(args) => connect::run(&args),
             Self::Proxy(args) => proxy::run(&args),
             Self::Tunnel(args) => tunnel::run(&args),
+            Self::Keygen(args) => keygen::run(&args),
             Self::Run(args) => config::serve(&args),
             Self::Config(args) => config::run(&args),
             Self::Status(args) => admin::status::run(&args),

@@ -1,9 +1,13 @@
 //! `enoline proxy`: accepts on the port, and passes each connection to a backend.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::bail;
+use enoline::{Encryption, IpNet, Options};
+
 use super::flags::values::{self, Parsed};
-use super::flags::{ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
 use super::relay::{Address, Balance, PoolSettings, RelayFlags, Version};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
@@ -41,13 +45,24 @@ pub struct ProxyFlags {
     /// The most connections to each backend, over all cores [default: no limit]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
     max_backend_connections: Option<u32>,
-    /// Tell backends the client's address, and in v2 the session ID and cipher: v1 or v2
+    /// Tell backends the client's address, and in v2 the session and its identity: v1 or v2
     #[arg(long, value_name = "VERSION", value_parser = version)]
     pub proxy_protocol: Option<Version>,
     #[command(flatten)]
     pub relay: RelayFlags,
     #[command(flatten)]
     pub connection: ConnectionFlags,
+    #[command(flatten)]
+    pub auth: AuthFlags,
+    /// As --psk, with dpdk: backends
+    #[arg(long, value_name = "FILE", help_heading = "Authentication")]
+    backend_psk: Option<PathBuf>,
+    /// As --identity, towards dpdk: backends
+    #[arg(long, value_name = "FILE", help_heading = "Authentication")]
+    backend_identity: Option<PathBuf>,
+    /// As --trust, for dpdk: backends
+    #[arg(long, value_name = "FILE", help_heading = "Authentication")]
+    backend_trust: Option<PathBuf>,
 }
 
 /// Relays on every core until a signal comes.
@@ -57,6 +72,40 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 impl ProxyFlags {
+    /// The encryption flags as they apply to clients. A prefix that is `off` for a backend's sake
+    /// neither lifts the clients' authentication nor conflicts with it.
+    pub fn for_clients(&self) -> ConnectionFlags {
+        let has_backend = |prefix: IpNet| {
+            let inside = |to: &_| matches!(to, Address::Stack(at) if prefix.contains(&at.ip()));
+            self.to.iter().any(inside)
+        };
+        let mut flags = self.connection.clone();
+        if self.auth.is_on() {
+            let prefixes = &mut flags.encryption_for;
+            prefixes.retain(|peers| peers.mode != Encryption::Off || !has_backend(peers.prefix));
+        }
+        flags
+    }
+
+    /// The options for backends on the port, which have keys of their own or none.
+    pub fn backend_options(&self, silence: Duration) -> anyhow::Result<Options> {
+        let auth = AuthFlags {
+            psk: self.backend_psk.clone(),
+            identity: self.backend_identity.clone(),
+            trust: self.backend_trust.clone(),
+        };
+        let in_kernel = self.to.iter().find(|to| !matches!(to, Address::Stack(_)));
+        if let Some(backend) = in_kernel.filter(|_| auth.is_on()) {
+            bail!(
+                "cannot authenticate the backend {backend}, which is reached through the kernel; \
+                 write it as dpdk:IP:PORT, or drop the backends' keys"
+            );
+        }
+        let options = auth.apply(self.connection.options(silence))?;
+        options.check()?;
+        Ok(options)
+    }
+
     /// Its backends.
     pub fn pool(&self) -> PoolSettings {
         PoolSettings {

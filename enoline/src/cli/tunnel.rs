@@ -7,7 +7,7 @@ use anyhow::ensure;
 use enoline::{Config, IpNet};
 
 use super::flags::values::{self, Parsed};
-use super::flags::{ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
 use super::relay::{RelayFlags, Route};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
@@ -45,6 +45,8 @@ pub struct TunnelFlags {
     pub relay: RelayFlags,
     #[command(flatten)]
     pub connection: ConnectionFlags,
+    #[command(flatten)]
+    pub auth: AuthFlags,
 }
 
 /// Where the kernel listens for us. With no address, that is the loopback of both families.

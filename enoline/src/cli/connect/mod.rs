@@ -13,7 +13,7 @@ use rustix::fs::FileType;
 
 use super::console::note;
 use super::flags::values::{self, Parsed};
-use super::flags::{ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
 use super::pipes::{self, Input, Output};
 use super::{launch, signals};
 use relay::{Patience, Relay};
@@ -37,12 +37,14 @@ pub struct Args {
     port: PortFlags,
     #[command(flatten)]
     connection: ConnectionFlags,
+    #[command(flatten)]
+    auth: AuthFlags,
 }
 
 /// Succeeds only after a clean end of the peer's stream, with all of it written to stdout.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.port.config()?;
-    let options = args.connection.options(args.timeout / 2);
+    let options = (args.auth).apply(args.connection.options(args.timeout / 2))?;
     let options = args
         .connection
         .log_keys(options.connect_timeout(args.timeout))?;
@@ -95,6 +97,9 @@ fn describe(engine: &Engine, socket: Socket, peer: SocketAddr) {
             let (tep, cipher) = (session.tep, session.cipher);
             note!("connected to {peer}: tcpcrypt with {tep} and {cipher}");
             note!("session ID: {}", session.id);
+            if let Some(identity) = session.peer {
+                note!("peer's identity: {identity}");
+            }
         }
         Err(Error::NotEncrypted(reason)) => {
             note!("connected to {peer}: plain TCP");

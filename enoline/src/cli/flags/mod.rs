@@ -1,10 +1,12 @@
 //! The flags that several subcommands share.
 
+mod auth;
 mod connection;
 mod firewall;
 mod port;
 pub mod values;
 
+pub use auth::AuthFlags;
 pub use connection::ConnectionFlags;
 pub use firewall::FirewallFlags;
 pub use port::{EngineFlags, HostFlags, PortFlags};

@@ -37,7 +37,7 @@ pub use tls::TlsSummary;
 pub struct Service {
     /// Where they go.
     pub route: Route,
-    /// For the connections that are on our stack, incoming or outgoing.
+    /// For the connections that are opened on our stack.
     pub options: Options,
     /// What a backend is told before the client's first byte.
     pub header: Option<Version>,

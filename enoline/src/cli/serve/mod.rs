@@ -12,7 +12,7 @@ use enoline::Options;
 
 pub use services::Services;
 
-use super::flags::{ConnectionFlags, PortFlags, values};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags, values};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
 
@@ -42,6 +42,8 @@ pub struct ServiceFlags {
     pub timeout: Duration,
     #[command(flatten)]
     pub connection: ConnectionFlags,
+    #[command(flatten)]
+    pub auth: AuthFlags,
 }
 
 /// What a service does.

@@ -63,8 +63,10 @@ struct Log {
 impl Plan {
     /// Takes over from `old` what has not changed. After an error, `old` is as it was.
     pub fn open(mut settings: Settings, old: Option<&Self>) -> anyhow::Result<Self> {
-        for Listening { duty, options, .. } in &mut settings.listeners {
-            *options = duty.connection().log_keys(std::mem::take(options))?;
+        for listening in &mut settings.listeners {
+            for options in [&mut listening.options, &mut listening.backend_options] {
+                *options = (listening.duty.connection()).log_keys(std::mem::take(options))?;
+            }
         }
         let settings = Arc::new(settings);
         let mut builder = Builder {
@@ -207,7 +209,7 @@ impl Builder<'_> {
         let pool = Pool::start(proxy.pool(), before.and_then(|service| service.pool()))?;
         let service = Service {
             route: Route::Pool(pool),
-            options: listening.options.clone(),
+            options: listening.backend_options.clone(),
             header: proxy.proxy_protocol,
             limits: proxy.relay.limits(),
             open: before.map(|old| Arc::clone(&old.open)).unwrap_or_default(),

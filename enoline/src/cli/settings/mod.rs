@@ -14,7 +14,7 @@ use enoline::{Config, Firewall, Options};
 
 pub use process::{ProcessFlags, StartFlags};
 
-use super::flags::ConnectionFlags;
+use super::flags::{AuthFlags, ConnectionFlags};
 use super::proxy::ProxyFlags;
 use super::serve::ServiceFlags;
 use super::tunnel::{Place, TunnelFlags};
@@ -43,8 +43,10 @@ pub struct Listening {
     pub duty: Duty,
     /// The ports whose engines run it.
     pub ports: Vec<usize>,
-    /// For its connections that are on our stack.
+    /// For the connections that it accepts on our stack or, in a tunnel, opens there.
     pub options: Options,
+    /// For those that a proxy opens to backends on our stack.
+    pub backend_options: Options,
 }
 
 /// What a listener does.
@@ -97,12 +99,15 @@ impl Settings {
     /// Adds a listener that runs on the engines of `ports`.
     pub fn add_listener(&mut self, duty: Duty, ports: Vec<usize>) -> anyhow::Result<()> {
         let mut options = duty.connection().options(KEEP_ALIVE);
+        let mut backend_options = Options::new();
         match &duty {
             Duty::Service(service) => {
                 options = service.adapt(options);
                 self.take_stack_port(service.listen, &ports)?;
             }
             Duty::Proxy(proxy) => {
+                options = proxy.for_clients().options(KEEP_ALIVE);
+                backend_options = proxy.backend_options(KEEP_ALIVE)?;
                 proxy.relay.check()?;
                 self.take_stack_port(proxy.listen, &ports)?;
             }
@@ -116,11 +121,13 @@ impl Settings {
                 tunnel.places().try_for_each(|at| self.take_place(at))?;
             }
         }
+        let options = duty.auth().apply(options)?;
         options.check()?;
         self.listeners.push(Listening {
             duty,
             ports,
             options,
+            backend_options,
         });
         Ok(())
     }
@@ -152,6 +159,14 @@ impl Settings {
 }
 
 impl Duty {
+    fn auth(&self) -> &AuthFlags {
+        match self {
+            Self::Service(service) => &service.auth,
+            Self::Proxy(proxy) => &proxy.auth,
+            Self::Tunnel(tunnel) => &tunnel.auth,
+        }
+    }
+
     /// Its encryption and TCP settings.
     pub fn connection(&self) -> &ConnectionFlags {
         match self {

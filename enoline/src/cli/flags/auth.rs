@@ -1,0 +1,96 @@
+//! The flags that name key files, and the reading of those files.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use enoline::Options;
+use enoline::auth::{Identity, KeyError, Psk, Trust};
+use zeroize::Zeroizing;
+
+use crate::cli::console::note;
+
+/// The largest key file, which holds over 100,000 public keys.
+const MAX_FILE: u64 = 16 << 20;
+/// Room for any secret that comes through a pipe, whose length is not known ahead.
+const USUAL_FILE: u64 = 16 << 10;
+/// How many skipped lines of one file get a warning each.
+const MAX_WARNINGS: usize = 5;
+
+/// What this end proves, and what it requires of its peers.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Authentication")]
+pub struct AuthFlags {
+    /// Both ends prove this shared key, from `enoline keygen --psk`
+    #[arg(long, value_name = "FILE")]
+    pub psk: Option<PathBuf>,
+    /// Prove this Ed25519 private key, from `enoline keygen --identity` or ssh-keygen
+    #[arg(long, value_name = "FILE")]
+    pub identity: Option<PathBuf>,
+    /// Require peers to prove one of the public keys in this .pub or authorized-keys file
+    #[arg(long, value_name = "FILE")]
+    pub trust: Option<PathBuf>,
+}
+
+impl AuthFlags {
+    /// Whether any key is named.
+    pub fn is_on(&self) -> bool {
+        self.psk.is_some() || self.identity.is_some() || self.trust.is_some()
+    }
+
+    /// Reads the keys into `options`.
+    pub fn apply(&self, mut options: Options) -> anyhow::Result<Options> {
+        if let Some(path) = &self.psk {
+            options = options.psk(load(path, "pre-shared key", Psk::parse)?);
+            warn_if_exposed(path);
+        }
+        if let Some(path) = &self.identity {
+            options = options.identity(load(path, "identity", Identity::parse)?);
+            warn_if_exposed(path);
+        }
+        if let Some(path) = &self.trust {
+            let trust = load(path, "trusted keys", Trust::parse)?;
+            warn_of_gaps(path, &trust);
+            options = options.trust(trust);
+        }
+        Ok(options)
+    }
+}
+
+fn load<T>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<T, KeyError>) -> anyhow::Result<T> {
+    let key = read(path).and_then(|contents| Ok(parse(&contents)?));
+    key.with_context(|| format!("cannot use the {what} in {path:?}"))
+}
+
+/// The buffer is sized ahead, since growing would leave a copy that nothing wipes.
+pub(super) fn read(path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+    let file = File::open(path)?;
+    let room = file.metadata()?.len().clamp(USUAL_FILE, MAX_FILE) + 1;
+    let mut contents = Zeroizing::new(Vec::with_capacity(room as usize));
+    let len = file.take(MAX_FILE + 1).read_to_end(&mut contents)?;
+    ensure!(len as u64 <= MAX_FILE, "the file is larger than 16 MiB");
+    Ok(contents)
+}
+
+/// Only a warning, because container platforms mount secrets readable by all.
+pub(super) fn warn_if_exposed(path: &Path) {
+    if (path.metadata()).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
+    {
+        note!("warning: every user can read the secret in {path:?}; give it mode 600");
+    }
+}
+
+/// An empty file is no error: a reload that removes the last key must take effect.
+fn warn_of_gaps(path: &Path, trust: &Trust) {
+    for skipped in trust.skipped().iter().take(MAX_WARNINGS) {
+        note!("warning: in {path:?}, {skipped}");
+    }
+    if let more @ 1.. = trust.skipped().len().saturating_sub(MAX_WARNINGS) {
+        note!("warning: in {path:?}, {more} more lines are skipped");
+    }
+    if trust.keys().len() == 0 {
+        note!("warning: {path:?} trusts no Ed25519 key, so every peer will be refused");
+    }
+}
