@@ -57,7 +57,7 @@ pub enum AuthError {
     #[error("the peer refused this end's signature; someone may sit between the two ends")]
     SignatureRefused,
     /// The peer ended or reset the connection with the exchange unfinished.
-    #[error("the peer closed the connection during authentication; its log may say why")]
+    #[error("the peer closed the connection during authentication; its counters may say why")]
     AuthInterrupted,
     /// The exchange outlasted the handshake's deadline.
     #[error("the peer did not authenticate in time; it may have no pre-shared key or identity")]

@@ -64,8 +64,12 @@ impl Plan {
     /// Takes over from `old` what has not changed. After an error, `old` is as it was.
     pub fn open(mut settings: Settings, old: Option<&Self>) -> anyhow::Result<Self> {
         for listening in &mut settings.listeners {
+            let Some(path) = &listening.duty.connection().key_log else {
+                continue;
+            };
+            let log = crate::cli::key_log::open(path)?;
             for options in [&mut listening.options, &mut listening.backend_options] {
-                *options = (listening.duty.connection()).log_keys(std::mem::take(options))?;
+                *options = std::mem::take(options).key_log(log.clone());
             }
         }
         let settings = Arc::new(settings);
