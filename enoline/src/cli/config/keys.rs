@@ -14,12 +14,29 @@ use toml::de::{DeString, DeValue};
 
 use super::file::Section;
 use super::show;
-use super::source::Source;
+use super::source::{NO_TEXT, NOT_UNICODE, Source};
 
 /// The most characters of a key or value that a message repeats.
 const QUOTED: usize = 80;
 /// What stands before a socket's path in a device or a backend.
 const SOCKET_KINDS: [&str; 4] = ["vhost", "virtio-user", "memif", "unix"];
+/// The lists for which none is the default. For another, such as `allow`, a writer who means none
+/// would get all.
+const MAY_BE_EMPTY: [&str; 13] = [
+    "balancer",
+    "deny",
+    "deny-file",
+    "encryption-for",
+    "from",
+    "gateway",
+    "no-offload",
+    "offload",
+    "route",
+    "service-address",
+    "source",
+    "to",
+    "unlimited",
+];
 
 type Entry<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
 
@@ -214,10 +231,19 @@ fn values(arg: &Arg, value: &Spanned<DeValue>, directory: &Path) -> Values {
         DeValue::Array(items) => items,
         _ => std::slice::from_ref(value),
     };
+    if items.is_empty() && !MAY_BE_EMPTY.contains(&arg.get_long().unwrap_or_default()) {
+        return Err((
+            at,
+            "is an empty list; give a value, or remove the key for its default",
+        ));
+    }
     let mut texts = Vec::new();
     for item in items {
         let at = item.span().start;
         let text = text(item.get_ref()).ok_or((at, "takes text or a number, or a list of them"))?;
+        if text.contains(NO_TEXT) {
+            return Err((at, NOT_UNICODE));
+        }
         match arg.get_value_delimiter() {
             Some(mark) => texts.extend(text.split(mark).map(|part| (part.trim().into(), at))),
             None => texts.push((text, at)),

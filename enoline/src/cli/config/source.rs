@@ -10,6 +10,10 @@ use toml::de::DeTable;
 
 /// The largest file, in bytes.
 pub const MAX_SIZE: usize = 1 << 20;
+/// What stands for bytes of another encoding. They do no harm in a comment, and are refused elsewhere.
+pub const NO_TEXT: char = char::REPLACEMENT_CHARACTER;
+/// What is said of text that has them.
+pub const NOT_UNICODE: &str = "is neither UTF-8 nor UTF-16; save the file as UTF-8";
 
 /// The text of a file, with `\n` between its lines.
 pub struct Source {
@@ -55,23 +59,20 @@ impl Source {
         if bytes.len() > MAX_SIZE {
             bail!("cannot read {name}: it is larger than 1 MiB; check that it is the right file");
         }
-        let (text, is_whole) = decode(bytes);
+        let text = decode(bytes);
         let text = text.trim_start_matches('\u{feff}');
-        let source = Self {
+        Ok(Self {
             name,
             directory,
             text: lower_booleans(text.replace("\r\n", "\n").replace('\r', "\n")),
-        };
-        let cause = "the text is neither UTF-8 nor UTF-16 here; save the file as UTF-8";
-        ensure!(is_whole, source.mistake(source.text.len(), cause));
-        Ok(source)
+        })
     }
 
     /// The file's tables.
     pub fn parse(&self) -> anyhow::Result<DeTable<'_>> {
         let parsed = DeTable::parse(&self.text).map_err(|error| {
             let (at, cause) = (error.span().map_or(0, |span| span.start), error.message());
-            self.mistake(at, format_args!("{cause}{}", self.advice(at, cause)))
+            self.mistake(at, self.explain(at, cause))
         });
         Ok(parsed?.into_inner())
     }
@@ -91,29 +92,32 @@ impl Source {
         anyhow!("{}: {cause}", self.name)
     }
 
-    /// The cure for the usual slips in TOML's syntax.
-    fn advice(&self, at: usize, cause: &str) -> String {
+    /// The parser's `cause`, or a better one for the usual slips in TOML's syntax.
+    fn explain(&self, at: usize, cause: &str) -> String {
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(at));
         let start = before.rfind('\n').map_or(0, |newline| newline + 1);
         let line = &self.text[start..before.len() + after.find('\n').unwrap_or(after.len())];
-        let line = line.split('#').next().unwrap_or(line).trim();
+        let line = line.split('#').next().unwrap_or(line).trim_ascii();
         let is_bare = |value: &str| !value.is_empty() && !value.contains(['"', '\'', '[', '{']);
-        match line.split_once('=') {
-            _ if line.contains(['“', '”', '‘', '’']) => "; use straight quotes".into(),
+        let cure = match line.split_once('=') {
+            _ if line.contains([NO_TEXT, '\0']) => return format!("this line {NOT_UNICODE}"),
             _ if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
-                "; replace this line's no-break or wide spaces with plain ones".into()
+                return "this line has a no-break or wide space; type a plain one".into();
             }
+            _ if line.starts_with("```") => return "this is a Markdown fence; remove it".into(),
+            _ if line.contains(['“', '”', '‘', '’']) => "use straight quotes".into(),
             None if cause.contains("duplicate") => {
-                "; a table that repeats has double brackets, as in [[proxy]]".into()
+                "a table that repeats has double brackets, as in [[proxy]]".into()
             }
             Some(_) if cause.contains("duplicate") => {
-                "; give it once, with several values as in [\"a\", \"b\"]".into()
+                "give it once, with several values as in [\"a\", \"b\"]".into()
             }
             Some((key, value)) if is_bare(value) && line.len() < 200 => {
-                format!("; write {} = \"{}\"", key.trim(), value.trim())
+                format!("write {} = \"{}\"", key.trim(), value.trim())
             }
-            _ => String::new(),
-        }
+            _ => return cause.into(),
+        };
+        format!("{cause}; {cure}")
     }
 }
 
@@ -124,28 +128,20 @@ fn is_stream(path: &Path) -> bool {
     is_descriptor.contains(&true) || fs::metadata(path).is_ok_and(|file| !file.is_file())
 }
 
-/// The text up to the first bytes that are none, and whether that is all of it.
+/// The text of a file, with [`NO_TEXT`] for bytes that are none.
 ///
 /// A file starts with an ASCII character and has no NUL, so UTF-16 shows itself even with no mark.
-pub fn decode(bytes: &[u8]) -> (String, bool) {
+pub fn decode(bytes: &[u8]) -> String {
     let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] | [0, 0, ..] => return (String::new(), false),
         [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, ..] => u16::from_be_bytes,
-        _ => {
-            let text = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-            return (text.into(), text.len() == bytes.len());
-        }
+        _ => return String::from_utf8_lossy(bytes).into(),
     };
     let (pairs, odd) = bytes.as_chunks();
-    let mut text = String::new();
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        match character {
-            Ok(character) => text.push(character),
-            Err(_) => return (text, false),
-        }
-    }
-    (text, odd.is_empty())
+    let units: Vec<_> = pairs.iter().copied().map(unit).collect();
+    let mut text = String::from_utf16_lossy(&units);
+    text.extend(odd.iter().map(|_| NO_TEXT));
+    text
 }
 
 /// TOML knows `true` but not `True`. The parser's errors tell such a word from the same in a string.

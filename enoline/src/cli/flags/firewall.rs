@@ -109,8 +109,7 @@ fn read_list(file: &Path) -> anyhow::Result<Vec<IpNet>> {
         found.is_file() && found.len() <= MAX_LIST_BYTES,
         "it must be a regular file of up to 32 MiB; check the path, or merge prefixes"
     );
-    let (text, is_whole) = config::decode(&fs::read(file)?);
-    ensure!(is_whole, "it is not text; save it as UTF-8");
+    let text = config::decode(&fs::read(file)?);
     parse_list(text.trim_start_matches('\u{feff}'))
 }
 

@@ -1,11 +1,12 @@
 //! The life of a serving process: starting, reloading, draining and stopping.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 
 use super::plan::Plan;
 use super::worker::Order;
@@ -139,7 +140,10 @@ impl Supervisor {
         let reloader = self.reloader.clone().context("there is no file to read")?;
         let (old, reports) = (Arc::clone(&self.plan), self.reports.clone());
         let started = thread::Builder::new().name("reload".into()).spawn(move || {
-            let plan = reloader().and_then(|settings| Plan::open(settings, Some(&old)));
+            let load = || reloader().and_then(|settings| Plan::open(settings, Some(&old)));
+            // With no report, no later reload would begin.
+            let plan = catch_unwind(AssertUnwindSafe(load));
+            let plan = plan.unwrap_or_else(|_| Err(anyhow!("reading them panicked; report this")));
             drop(old);
             let _ = reports.send(Report::Loaded(plan));
         });

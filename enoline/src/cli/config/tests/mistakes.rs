@@ -7,7 +7,7 @@ use super::*;
 #[track_caller]
 fn assert_mistakes(before: &str, cases: &str) {
     for case in cases.trim().lines() {
-        let parts: Vec<_> = case.split('|').map(str::trim).collect();
+        let parts: Vec<_> = case.split('|').map(str::trim_ascii).collect();
         let message = mistake(format!("{before}{}", parts[0].replace(';', "\n")));
         let line = before.lines().count() + parts[1].parse::<usize>().unwrap();
         let is_right = message.starts_with(&format!("f:{line}: ")) && message.contains(parts[2]);
@@ -39,6 +39,7 @@ fn a_wrong_value_says_what_to_write() {
          cipher = [;'AES-128-GCM',;'des',] | 3 | \"des\"
          encryption = true                 | 1 | use off, prefer or require
          ecn = false                       | 1 | use off, accept or request
+         cipher = []                       | 1 | is an empty list
          nagle = 'maybe'                   | 1 | write true or false
          timeout = [1, 2]                  | 1 | takes one value, not a list
          timeout = { s = 1 }               | 1 | takes text or a number
@@ -57,6 +58,8 @@ fn a_slip_in_the_syntax_says_what_to_write() {
          ;encryption = require    | 2 | write encryption = \"require\"
          encryption = “off”       | 1 | use straight quotes
          nagle\u{a0}= true        | 1 | no-break
+         nagle = true\u{a0}       | 1 | no-break
+         ```                      | 1 | Markdown fence
          listen = 8               | 1 | give it once
          [proxy];[proxy]          | 2 | double brackets",
     );
@@ -99,12 +102,26 @@ fn a_file_with_nothing_to_do_is_refused() {
 }
 
 #[test]
-fn bytes_that_are_no_text_are_found_by_their_line() {
-    let mut cut = utf16("\n\n# a", u16::to_le_bytes);
+fn another_encoding_is_refused_except_in_a_comment() {
+    let mut cut = utf16("\n\neal = 'a'", u16::to_le_bytes);
     cut.pop();
-    for bytes in [b"\r\n\r\nname = 'caf\xe9'".to_vec(), cut] {
-        assert!(mistake(bytes).starts_with("f:3: the text is neither UTF-8 nor UTF-16"));
+    for bytes in [b"\r\n\r\neal = 'caf\xe9'", &b"\n\n\xe9 = 1"[..], &cut] {
+        let message = mistake(bytes);
+        assert!(
+            message.starts_with("f:3: ") && message.contains("neither UTF-8 nor UTF-16"),
+            "{message}"
+        );
     }
+    assert!(mistake(b"\xff\xfe\0\0#\0\0\0").contains("neither UTF-8 nor UTF-16"));
+    let commented = [b"# caf\xe9 \x83\x5c\n", FROZEN.as_bytes()].concat();
+    assert_eq!(shown(commented), shown(FROZEN));
+}
+
+#[test]
+fn an_empty_list_is_taken_only_where_it_cannot_mislead() {
+    let file = |top| format!("{top}\n{PORT}{ECHO}");
+    assert_eq!(shown(file("deny = []")), shown(file("")));
+    assert!(mistake(file("allow = []")).starts_with("f:1: `allow` is an empty list"));
 }
 
 #[test]
