@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use enoline::{Cipher, Congestion, EcnMode, Encryption, Options, Tep};
+use enoline_protocol::tcpcrypt::MAX_KEY_BYTES;
 
 use super::values::{self, PeerMode};
 
@@ -33,7 +34,7 @@ pub struct ConnectionFlags {
     #[arg(long)]
     pub no_cache: bool,
     /// Rekey after a key has sealed this much [default: 16GiB]
-    #[arg(long, value_name = "SIZE", value_parser = values::positive_size)]
+    #[arg(long, value_name = "SIZE", value_parser = key_bytes)]
     pub rekey_bytes: Option<u64>,
     /// Rekey after a key has been in use for this long [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
@@ -103,4 +104,10 @@ impl ConnectionFlags {
         }
         options
     }
+}
+
+/// The stack would lower a larger limit without a word.
+fn key_bytes(text: &str) -> values::Parsed<u64> {
+    let bytes = Some(values::positive_size(text)?).filter(|&bytes| bytes <= MAX_KEY_BYTES);
+    bytes.ok_or("give at most 64GiB, which is the most that one key may seal")
 }

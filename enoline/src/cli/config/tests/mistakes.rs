@@ -40,6 +40,7 @@ fn a_wrong_value_says_what_to_write() {
          encryption = true                 | 1 | use off, prefer or require
          ecn = false                       | 1 | use off, accept or request
          cipher = []                       | 1 | is an empty list
+         rekey-bytes = '1TiB'              | 1 | at most 64GiB
          nagle = 'maybe'                   | 1 | write true or false
          timeout = [1, 2]                  | 1 | takes one value, not a list
          timeout = { s = 1 }               | 1 | takes text or a number
