@@ -1,4 +1,5 @@
-//! Frames through an interface: Ethernet, ARP, IP, ICMP, neighbour discovery and fragments.
+//! Frames through an interface: Ethernet, ARP, IP, ICMP, neighbour discovery, fragments and
+//! IP-in-IP.
 
 #![no_main]
 
@@ -15,16 +16,21 @@ use enoline_protocol::wire::ethernet::{self, Mac};
 use enoline_protocol::wire::packet::{
     Fragment, Header, ICMP, ICMPV6, Packet, TCP, TCP_CHECKSUM_AT,
 };
-use enoline_protocol::wire::{arp, icmp, ndp};
+use enoline_protocol::wire::{arp, icmp, ndp, tunnel};
 
 const OUR_MAC: Mac = [2, 0, 0, 0, 0, 1];
 const PEER_MAC: Mac = [2, 0, 0, 0, 0, 2];
+/// The last bytes of the service addresses, and of the balancers'.
+const SERVICE: u8 = 80;
+const BALANCER: u8 = 3;
 
 libfuzzer_sys::fuzz_target!(|script: &[u8]| {
     let mut config = Config::new(OUR_MAC, IpNet::new_assert(address(1, false).ip(), 24));
     config
         .addresses
         .push(IpNet::new_assert(address(1, true).ip(), 64));
+    let both = |number| [false, true].map(|v6| IpNet::from(address(number, v6).ip()));
+    (config.service_addresses, config.balancers) = (both(SERVICE).into(), both(BALANCER).into());
     let mut ip = Interface::new(config, [0; 32], Instant::ZERO);
     let (mut link, mut now) = (MemoryLink::new(8, 2048), Instant::ZERO);
     let mut script = Unstructured::new(script);
@@ -69,7 +75,10 @@ fn step(
             );
         }
         _ => {
-            let mut frame = plausible_frame(remote, local, script)?;
+            let mut frame = match script.ratio(1, 4)? {
+                true => wrapped_frame(remote, local, script)?,
+                false => plausible_frame(remote, local, script)?,
+            };
             for _ in 0..script.int_in_range(0..=4)? {
                 let at = script.choose_index(frame.len())?;
                 frame[at] = script.arbitrary()?;
@@ -98,6 +107,19 @@ fn address(number: u8, v6: bool) -> Address {
         true => IpAddr::from([0x2001, 0xdb8, 0, 0, 0, 0, 0, number.into()]).into(),
         false => IpAddr::from([192, 0, 2, number]).into(),
     }
+}
+
+/// A plausible packet for a service address, wrapped once or twice.
+fn wrapped_frame(from: Address, to: Address, script: &mut Unstructured) -> Result<Vec<u8>> {
+    let v6 = script.arbitrary()?;
+    let mut frame = plausible_frame(address(2, v6), address(SERVICE, v6), script)?;
+    mend_checksums(&mut frame);
+    let (outer, mut packet) = (Header::new(from, to, 0), frame.split_off(14));
+    for _ in 0..script.int_in_range(1..=2)? {
+        packet = tunnel::wrap(outer, &packet);
+    }
+    frame[12..].copy_from_slice(&outer.ether_type().to_be_bytes());
+    Ok([frame, packet].concat())
 }
 
 /// Sound outer headers around the fuzzer's bytes, so that the inner parsers are reached.

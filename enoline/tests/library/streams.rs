@@ -10,7 +10,7 @@ use enoline::net::{TcpListener, TcpStream};
 use enoline::task::{spawn, yield_now};
 use enoline::testing::{SERVER, SERVER_V6};
 use enoline::time::timeout;
-use enoline::{Encryption, Error, Options, Role};
+use enoline::{Encryption, Error, Firewall, Options, Role, runtime};
 
 use crate::{ending, pair, pattern, run};
 
@@ -195,6 +195,20 @@ fn on_another_executor_a_stream_gives_errors_but_still_closes() {
         });
         assert_eq!(ending(client).await, None);
         elsewhere.join().unwrap();
+        Ok(())
+    });
+}
+
+#[test]
+fn a_task_changes_the_firewall_of_its_core() {
+    run(async {
+        let _listener = TcpListener::bind(7)?;
+        runtime::set_firewall(&Firewall::new().deny(["0.0.0.0/0".parse()?]));
+        let ignored = timeout(Duration::from_millis(100), TcpStream::connect((SERVER, 7)));
+        assert!(ignored.await.is_err());
+        TcpStream::connect((SERVER_V6, 7)).await?;
+        runtime::set_firewall(&Firewall::new());
+        TcpStream::connect((SERVER, 7)).await?;
         Ok(())
     });
 }

@@ -7,9 +7,11 @@ use anyhow::{Result, ensure};
 use super::daemon::Vitals;
 use super::load::{Kind, Work};
 
-/// What the allocator and the tables may still add after the first third, in KiB. Over 20 minutes,
+/// What the allocator and the tables may still add once they are warm, in KiB. Over 20 minutes,
 /// a leak of 40 bytes for each connection exceeds it.
 const MAX_GROWTH: u64 = 2048;
+/// TIME-WAIT's table grows for a minute.
+const WARM_ROUNDS: usize = 7;
 const FREE_BUFFERS: &str = "link.free_buffers";
 
 /// The soak at one moment.
@@ -95,14 +97,15 @@ impl Sample {
     }
 }
 
-/// Compares the end with the end of the first third, by when the pools and tables have filled.
+/// Compares the rest with the first third. A short soak warms up for longer, but has a round left.
 pub fn judge_memory(samples: &[Sample]) -> Result<()> {
-    let (early, late) = samples.split_at(samples.len() / 3);
+    let warm_rounds = (samples.len() / 3).max(WARM_ROUNDS).min(samples.len() - 1);
+    let (early, late) = samples.split_at(warm_rounds);
     for (index, name) in late[0].daemons.iter().map(|d| d.name).enumerate() {
         let peak = |part: &[Sample]| part.iter().map(|s| s.daemons[index].memory).max();
         let [warm, last] = [early, late].map(|part| peak(part).unwrap_or(0));
         let finding = format!(
-            "the {name}'s memory peaked at {warm} KiB in the first third, and at {last} KiB after"
+            "the {name}'s memory peaked at {warm} KiB in the first {warm_rounds} rounds, and at {last} KiB after"
         );
         ensure!(
             last <= warm + MAX_GROWTH,
@@ -158,8 +161,11 @@ mod tests {
 
     #[test]
     fn memory_may_grow_at_first_but_not_steadily() {
-        let judge = |memory: [u64; 6]| judge_memory(&memory.map(|kib| sample(0, kib, 0)));
-        judge([1000, 9000, 9100, 9000, 9200, 9100]).unwrap();
-        assert!(judge([1000, 2000, 3000, 4000, 5000, 6000]).is_err());
+        let judge = |memory: fn(u64) -> u64| {
+            let samples: Vec<_> = (0..120).map(|round| sample(0, memory(round), 0)).collect();
+            judge_memory(&samples)
+        };
+        judge(|round| round.min(30) * 1000 + round % 7 * 100).unwrap();
+        assert!(judge(|round| round * 30).is_err());
     }
 }
