@@ -9,6 +9,7 @@ use enoline::{BondMode, Cipher, Congestion, Device, EcnMode, Encryption, IpNet, 
 
 use super::file::Section;
 use super::keys::{Key, has_value_name};
+use crate::cli::flags::Rate;
 use crate::cli::flags::values::{self, Cores, PeerMode, Route};
 use crate::cli::relay::{Address, Balance, Version};
 use crate::cli::tunnel::Place;
@@ -79,7 +80,7 @@ fn usual(arg: &Arg, matches: &ArgMatches) -> Option<Vec<String>> {
                 Device, BondMode, Cores, Route, Place, Address, Balance, Version
             )
         })
-        .or_else(|| displayed!(Encryption, PeerMode, Tep, Cipher, Congestion))
+        .or_else(|| displayed!(Encryption, PeerMode, Tep, Cipher, Congestion, Rate))
 }
 
 fn as_written(arg: &Arg, matches: &ArgMatches) -> Option<Vec<String>> {

@@ -1,5 +1,6 @@
 //! The flags that say who may connect, and how much.
 
+use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -75,7 +76,7 @@ impl FirewallFlags {
 
 /// A count in a time: `100/s`, `600/m` or `20/10s`. A bare count is for each second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Rate(u32, Duration);
+pub struct Rate(u32, Duration);
 
 impl FromStr for Rate {
     type Err = &'static str;
@@ -90,6 +91,12 @@ impl FromStr for Rate {
             (Ok(count @ 1..), Ok(period)) if !period.is_zero() => Ok(Self(count, period)),
             _ => Err("give a count and a time above zero, such as 100/s, 600/m or 20/10s"),
         }
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.0, values::show_duration(self.1))
     }
 }
 
@@ -136,7 +143,8 @@ mod tests {
             ("600 / M", 600, 60),
             ("20/10s", 20, 10),
         ] {
-            assert_eq!(text.parse(), Ok(Rate(count, Duration::from_secs(seconds))));
+            let rate = Rate(count, Duration::from_secs(seconds));
+            assert_eq!([text.parse(), rate.to_string().parse()], [Ok(rate); 2]);
         }
         for text in ["", "0/s", "5/0s", "5/", "-1", "1.5/s", "5/fortnight"] {
             assert!(text.parse::<Rate>().is_err(), "{text}");

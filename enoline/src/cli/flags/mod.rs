@@ -8,5 +8,5 @@ pub mod values;
 
 pub use auth::AuthFlags;
 pub use connection::ConnectionFlags;
-pub use firewall::FirewallFlags;
+pub use firewall::{FirewallFlags, Rate};
 pub use port::{EngineFlags, HostFlags, PortFlags};
