@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use enoline_protocol::wire::ethernet;
 use enoline_protocol::wire::packet::{Fragment, Header, ICMP, ICMPV6, TCP, UDP};
-use pcap_file::pcap::{PcapPacket, PcapWriter};
+use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
 
 use super::*;
 
@@ -96,11 +96,13 @@ fn filters_choose_the_frames_that_tcpdump_chooses() {
         "ip and tcp[13]&0x04=4",
     ] {
         let mut tcpdump = Command::new("tcpdump");
-        tcpdump.args(["-Z", "root", "-nqttr", "-", filter]);
+        tcpdump.args(["-Z", "root", "-r", "-", "-w", "-", filter]);
         let output = tcpdump.stdin(file.reopen().unwrap()).output();
-        let output = String::from_utf8(output.expect("install tcpdump").stdout).unwrap();
-        let seconds = output.lines().map(|line| line.split('.').next().unwrap());
-        let theirs: Vec<usize> = seconds.map(|second| second.parse().unwrap()).collect();
+        let output = output.expect("install tcpdump").stdout;
+        let (mut reader, mut theirs) = (PcapReader::new(&output[..]).unwrap(), Vec::new());
+        while let Some(packet) = reader.next_packet() {
+            theirs.push(packet.unwrap().timestamp().as_secs() as usize);
+        }
         let ours = (0..frames.len()).filter(|&index| passes(filter, &frames[index]));
         assert!(!theirs.is_empty(), "{filter}");
         assert_eq!(ours.collect::<Vec<_>>(), theirs, "{filter}");
