@@ -7,7 +7,7 @@ use anyhow::bail;
 use enoline::{Encryption, IpNet, Options};
 
 use super::flags::values::{self, Parsed};
-use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags};
 use super::relay::{Address, Balance, PoolSettings, RelayFlags, Version};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
@@ -63,6 +63,8 @@ pub struct ProxyFlags {
     /// As --trust, for dpdk: backends
     #[arg(long, value_name = "FILE", help_heading = "Authentication")]
     backend_trust: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: TlsFlags,
 }
 
 /// Relays on every core until a signal comes.

@@ -7,7 +7,7 @@ use anyhow::ensure;
 use enoline::{Config, IpNet};
 
 use super::flags::values::{self, Parsed};
-use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags};
 use super::relay::{RelayFlags, Route};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
@@ -47,6 +47,8 @@ pub struct TunnelFlags {
     pub connection: ConnectionFlags,
     #[command(flatten)]
     pub auth: AuthFlags,
+    #[command(flatten)]
+    pub tls: TlsFlags,
 }
 
 /// Where the kernel listens for us. With no address, that is the loopback of both families.

@@ -8,11 +8,9 @@ use arrayvec::ArrayVec;
 use enoline_crypto::Cipher;
 use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::aws_lc_rs::{Ticketer, default_provider, kx_group};
+use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 use rustls::pki_types::ServerName;
-use rustls::server::{
-    NoServerSessionStorage, ProducesTickets, ServerSessionMemoryCache, WebPkiClientVerifier,
-};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::version::{TLS12, TLS13};
 use rustls::{
     CipherSuite, ClientConfig, ClientConnection, Connection, Error, ServerConfig, ServerConnection,
@@ -20,17 +18,10 @@ use rustls::{
 };
 
 use super::verify::{ServerCheck, Shelf};
-use super::{Certificate, Roots};
+use super::{Certificate, Roots, resumption};
 use crate::eno::{MAX_CHOICES, Policy, PolicyError, Role};
 use crate::key_log::KeyLog;
 
-/// The sessions kept for TLS 1.2 clients that take no ticket.
-const SESSIONS: usize = 1 << 14;
-
-// These belong to the process, so a client resumes on any core and across new options.
-static TICKETS: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
-static CACHE: LazyLock<Arc<ServerSessionMemoryCache>> =
-    LazyLock::new(|| ServerSessionMemoryCache::new(SESSIONS));
 static ANONYMOUS: LazyLock<Option<Certificate>> = LazyLock::new(Certificate::anonymous);
 
 /// What an application says about TLS.
@@ -91,9 +82,9 @@ impl Context {
         let config = self.ordinary_server.get_or_init(|| {
             let mut config = self.server(&[&TLS13, &TLS12])?;
             config.alpn_protocols = self.choices.alpn.clone();
-            if let Some(tickets) = TICKETS.as_ref().filter(|_| self.resumes) {
-                config.ticketer = Arc::clone(tickets);
-                config.session_storage = CACHE.clone();
+            if self.resumes {
+                config.ticketer = Arc::new(resumption::Shared);
+                config.session_storage = Arc::new(resumption::Shared);
                 config.send_tls13_tickets = 2;
             }
             Ok(Arc::new(config))

@@ -20,6 +20,7 @@ mod context;
 mod failure;
 mod pem;
 mod records;
+mod resumption;
 mod session;
 mod step;
 mod steps;
@@ -29,6 +30,7 @@ mod verify;
 
 pub use certificate::{Certificate, CertificateError, Roots};
 pub use context::{Choices, Context};
+pub use resumption::forget_sessions;
 pub use session::Session;
 pub use step::{Step, TlsInfo};
 pub use steps::{MAX_AWAY, MAX_WAITING, Steps, Workers};

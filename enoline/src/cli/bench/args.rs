@@ -157,6 +157,14 @@ impl Args {
             resumes || workload != Workload::Resumed,
             "nothing resumes with --encryption off, --no-resume or --no-cache; run fresh instead"
         );
+        ensure!(
+            flags.tep.first() != Some(&Tep::Tls) || workload != Workload::Resumed,
+            "nothing resumes with --tep tls; run fresh instead"
+        );
+        ensure!(
+            self.storm_tep != Tep::Tls,
+            "cannot storm with TLS; give --storm-tep one of tcpcrypt's key agreements"
+        );
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use rustix::fs::FileType;
 
 use super::console::note;
 use super::flags::values::{self, Parsed};
-use super::flags::{AuthFlags, ConnectionFlags, PortFlags};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags};
 use super::pipes::{self, Input, Output};
 use super::{launch, signals};
 use relay::{Patience, Relay};
@@ -39,12 +39,15 @@ pub struct Args {
     connection: ConnectionFlags,
     #[command(flatten)]
     auth: AuthFlags,
+    #[command(flatten)]
+    tls: TlsFlags,
 }
 
 /// Succeeds only after a clean end of the peer's stream, with all of it written to stdout.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.port.config()?;
     let options = (args.auth).apply(args.connection.options(args.timeout / 2))?;
+    let options = args.tls.for_outgoing(options, &args.connection.tep)?;
     let options = args
         .connection
         .log_keys(options.connect_timeout(args.timeout))?;
@@ -95,7 +98,20 @@ fn describe(engine: &Engine, socket: Socket, peer: SocketAddr) {
     match engine.session(socket) {
         Ok(session) => {
             let (tep, cipher) = (session.tep, session.cipher);
-            note!("connected to {peer}: tcpcrypt with {tep} and {cipher}");
+            match engine.tls(socket) {
+                None => note!("connected to {peer}: tcpcrypt with {tep} and {cipher}"),
+                Some(tls) => {
+                    let checked = if tls.peer_verified {
+                        "verified"
+                    } else {
+                        "not checked"
+                    };
+                    note!(
+                        "connected to {peer}: {} with {cipher}, certificate {checked}",
+                        tls.version
+                    );
+                }
+            }
             note!("session ID: {}", session.id);
             if let Some(identity) = session.peer {
                 note!("peer's identity: {identity}");

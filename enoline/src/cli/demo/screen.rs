@@ -36,10 +36,14 @@ pub fn link(sender: &End, receiver: &End) -> anyhow::Result<()> {
 /// What each end says was negotiated.
 pub fn negotiation(sender: &Negotiated, receiver: &Negotiated) -> anyhow::Result<()> {
     let ends = [("sender", sender), ("receiver", receiver)];
-    match sender.id() {
-        Some(_) => heading("Negotiated", "tcpcrypt (RFC 8548), by TCP-ENO (RFC 8547)")?,
-        None => heading("Negotiated", "plain TCP")?,
-    }
+    let protocol = match sender {
+        Negotiated::Encrypted { tep, .. } if tep == enoline::Tep::Tls.name() => {
+            "TLS 1.3, by TCP-ENO (RFC 8547)"
+        }
+        Negotiated::Encrypted { .. } => "tcpcrypt (RFC 8548), by TCP-ENO (RFC 8547)",
+        Negotiated::Plain { .. } => "plain TCP",
+    };
+    heading("Negotiated", protocol)?;
     for (name, end) in ends {
         match end {
             Negotiated::Encrypted {

@@ -21,7 +21,7 @@ pub struct ConnectionFlags {
     /// Another mode for the peers in a prefix; the longest prefix wins (repeats)
     #[arg(long, value_name = "PREFIX=MODE")]
     pub encryption_for: Vec<PeerMode>,
-    /// The key agreements to accept, best first [default: X25519,P-256,X448,P-521]
+    /// tcpcrypt's key agreements, or TLS, best first [default: X25519,P-256,X448,P-521]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     pub tep: Vec<Tep>,
     /// The ciphers to accept, best first [default: AES-128-GCM,AES-256-GCM,ChaCha20-Poly1305]

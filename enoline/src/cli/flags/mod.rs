@@ -4,9 +4,11 @@ mod auth;
 mod connection;
 mod firewall;
 mod port;
+mod tls;
 pub mod values;
 
 pub use auth::AuthFlags;
 pub use connection::ConnectionFlags;
 pub use firewall::{FirewallFlags, Rate};
 pub use port::{EngineFlags, HostFlags, PortFlags};
+pub use tls::TlsFlags;

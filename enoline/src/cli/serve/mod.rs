@@ -12,7 +12,7 @@ use enoline::Options;
 
 pub use services::Services;
 
-use super::flags::{AuthFlags, ConnectionFlags, PortFlags, values};
+use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags, values};
 use super::serving;
 use super::settings::{Duty, ProcessFlags, Settings};
 
@@ -44,6 +44,8 @@ pub struct ServiceFlags {
     pub connection: ConnectionFlags,
     #[command(flatten)]
     pub auth: AuthFlags,
+    #[command(flatten)]
+    pub tls: TlsFlags,
 }
 
 /// What a service does.
@@ -62,10 +64,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 impl ServiceFlags {
-    /// Adds what this service needs of TCP.
+    /// Adds what this service needs of TCP and TLS.
     pub fn adapt(&self, options: Options) -> Options {
         match self.kind {
-            Kind::Http => options.user_timeout(self.timeout),
+            Kind::Http => (options.user_timeout(self.timeout)).tls_alpn(["http/1.1", "http/1.0"]),
             Kind::Echo | Kind::Discard => options,
         }
     }

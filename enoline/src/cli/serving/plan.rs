@@ -107,14 +107,12 @@ impl Plan {
     /// Prints a line for each door.
     pub fn announce(&self) {
         for door in &self.doors {
-            let (mode, title) = (
-                self.listening(door).duty.connection().encryption,
-                &door.title,
-            );
-            note!(
-                "listening on {}: {title}, encryption {mode}",
-                self.place(door)
-            );
+            let (duty, title) = (&self.listening(door).duty, &door.title);
+            let protection = match duty.speaks_tls() {
+                true => "TLS".into(),
+                false => format!("encryption {}", duty.connection().encryption),
+            };
+            note!("listening on {}: {title}, {protection}", self.place(door));
             if let Entrance::Kernel(address, _) = door.entrance
                 && !address.ip().is_loopback()
             {

@@ -102,11 +102,13 @@ impl Settings {
         let mut backend_options = Options::new();
         match &duty {
             Duty::Service(service) => {
-                options = service.adapt(options);
+                options = service.tls.for_listener(service.adapt(options))?;
                 self.take_stack_port(service.listen, &ports)?;
             }
             Duty::Proxy(proxy) => {
-                options = proxy.for_clients().options(KEEP_ALIVE);
+                options = proxy
+                    .tls
+                    .for_listener(proxy.for_clients().options(KEEP_ALIVE))?;
                 backend_options = proxy.backend_options(KEEP_ALIVE)?;
                 proxy.relay.check()?;
                 self.take_stack_port(proxy.listen, &ports)?;
@@ -117,6 +119,7 @@ impl Settings {
                     "cannot tell which port the tunnel leads out of; name one with --port"
                 );
                 tunnel.check()?;
+                options = tunnel.tls.for_outgoing(options, &tunnel.connection.tep)?;
                 tunnel.relay.check()?;
                 tunnel.places().try_for_each(|at| self.take_place(at))?;
             }
@@ -164,6 +167,15 @@ impl Duty {
             Self::Service(service) => &service.auth,
             Self::Proxy(proxy) => &proxy.auth,
             Self::Tunnel(tunnel) => &tunnel.auth,
+        }
+    }
+
+    /// Whether it speaks TLS to every client.
+    pub fn speaks_tls(&self) -> bool {
+        match self {
+            Self::Service(service) => service.tls.is_on(),
+            Self::Proxy(proxy) => proxy.tls.is_on(),
+            Self::Tunnel(_) => false,
         }
     }
 
