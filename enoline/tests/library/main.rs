@@ -1,5 +1,6 @@
 //! The async API, on the in-memory link.
 
+mod auth;
 mod http;
 mod streams;
 mod tasks;

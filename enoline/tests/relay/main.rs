@@ -1,5 +1,6 @@
 //! `enoline proxy`, `tunnel` and `run`, between real programs in network namespaces.
 
+mod auth;
 mod backends;
 mod bed;
 mod run;

@@ -11,9 +11,10 @@ pub fn aware() -> Options {
 
 #[test]
 fn stripping_eno_is_an_error_and_nothing_is_sent_in_the_clear() {
+    type Place = fn(&Segment) -> bool;
     let not_answered = Error::NotEncrypted(Fallback::NotAnswered);
     let is_ack = |segment: &Segment| segment.from == CLIENT && !is_syn(segment);
-    let places: [(fn(&Segment) -> bool, _); 3] = [
+    let places: [(Place, _); 3] = [
         (is_syn, Error::Refused),
         (is_syn_ack, not_answered),
         (is_ack, Error::Reset),
@@ -58,11 +59,12 @@ fn stripping_the_a_bit_is_an_error_whether_fresh_or_resumed() {
 }
 
 /// The client dials [`THIRD`], which dials the server and copies all plaintext both ways.
-fn relay(lab: &mut Lab, client: &Options) -> End {
+fn relay(lab: &mut Lab, client: &Options, tep: Tep) -> End {
     lab.net.join(CLIENT, THIRD, Path::with_delay(DELAY));
-    let listener = lab.stack(THIRD).listen(PORT, &aware()).unwrap();
-    let client = lab.dial_to(CLIENT, (THIRD, PORT), client);
-    let far = lab.dial(THIRD, &aware());
+    let own = aware().teps([tep]);
+    let listener = lab.stack(THIRD).listen(PORT, &own).unwrap();
+    let client = lab.dial_to(CLIENT, (THIRD, PORT), &client.clone().teps([tep]));
+    let far = lab.dial(THIRD, &own);
     lab.settle();
     let near = (THIRD, lab.stack(THIRD).accept(listener).unwrap());
     for _ in 0..4 {
@@ -86,11 +88,13 @@ fn relaying_through_a_third_host_is_an_error_at_both_ends() {
         (WrongPsk, WrongPsk),
     ];
     for ([client, server], (at_client, at_server)) in every_kind().into_iter().zip(errors) {
-        let mut lab = Lab::new(&server);
-        let client = relay(&mut lab, &client);
-        assert_eq!(lab.refused(client), at_client.into());
-        assert_eq!(lab.server_failures(), [<&str>::from(at_server)]);
-        assert_eq!(lab.chains(), [0, 0]);
+        for tep in [Tep::X25519, Tep::Tls] {
+            let mut lab = Lab::new(&server.clone().teps([tep]));
+            let client = relay(&mut lab, &client, tep);
+            assert_eq!(lab.refused(client), at_client.into());
+            assert_eq!(lab.server_failures(), [<&str>::from(at_server)]);
+            assert_eq!(lab.chains(), [0, 0]);
+        }
     }
 }
 

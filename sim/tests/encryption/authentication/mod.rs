@@ -143,6 +143,15 @@ fn authentication_works_and_fails_closed_over_the_tls_tep() {
 }
 
 #[test]
+fn every_kind_works_over_tls_too() {
+    for kind in every_kind() {
+        let [client, server] = kind.clone().map(|options| options.teps([Tep::Tls]));
+        let over_tcpcrypt = Lab::new(&kind[1]).peers(&kind[0]);
+        assert_eq!(Lab::new(&server).peers(&client), over_tcpcrypt);
+    }
+}
+
+#[test]
 fn any_of_several_trusted_keys_will_do() {
     let mut lab = Lab::new(&trusting(&[CLIENT_KEY, OTHER_KEY]));
     for seed in [CLIENT_KEY, OTHER_KEY] {
