@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::io::Read;
 
-use enoline::{Encryption, Options};
+use enoline::auth::Psk;
+use enoline::{Encryption, Options, Tep};
 
 use crate::bed::{Bed, json_lines};
 use crate::support::noise;
@@ -46,6 +47,26 @@ fn connections_show_their_sessions_and_can_be_filtered() {
     }
     bed.run("connections prot 7").failure("\"prot\" is unknown");
     bed.run("connections not inbound").failure("no direction");
+}
+
+#[test]
+fn connections_name_the_peers_identity_and_what_tls_settled() {
+    let bed = Bed::new();
+    let key = bed.file("key").display().to_string();
+    bed.run(&format!("keygen --psk {key}")).success();
+    let _server = bed.serve(&format!("--psk {key} --tep tls"));
+    let psk = Psk::parse(&std::fs::read(key).unwrap()).unwrap();
+    let options = Options::new().psk(psk).teps([Tep::Tls]);
+    let mut client = bed.client();
+    client.open_with(&options.tls_server_name("a.test"));
+
+    let rows = json_lines(&bed.run("connections --json").success());
+    assert_eq!(rows[0]["peer_identity"], "psk");
+    assert_eq!(rows[0]["tls"]["server_name"], "a.test");
+    let line = bed.run("connections --oneline").success();
+    for part in [" TLSv1.3 AES-128-GCM role:B ", " peer:psk sni:a.test "] {
+        assert!(line.text().contains(part), "{}", line.text());
+    }
 }
 
 #[test]
