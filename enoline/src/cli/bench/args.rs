@@ -13,7 +13,7 @@ use enoline_bench::pktgen::Noise;
 
 use super::local::{self, Role};
 use crate::cli::flags::values::{self, Parsed};
-use crate::cli::flags::{ConnectionFlags, PortFlags};
+use crate::cli::flags::{AuthFlags, ConnectionFlags, PortFlags};
 
 const MAX_CONNECTIONS: usize = 10_000_000;
 const MAX_SIZE: u64 = 64 << 20;
@@ -31,6 +31,9 @@ const MAX_SIZE: u64 = 64 << 20;
     mut_arg("route", optional),
     mut_arg("source", optional),
     mut_arg("control_core", optional),
+    mut_arg("psk", optional),
+    mut_arg("identity", optional),
+    mut_arg("trust", optional),
     mut_arg("spin", |arg| arg.hide(true)),
     mut_arg("cores", |arg| arg.help(
         "The CPUs to run engines on, such as 2-5,7; without --target, the client's and the server's"
@@ -97,6 +100,8 @@ pub struct Args {
     port: PortFlags,
     #[command(flatten)]
     connection: ConnectionFlags,
+    #[command(flatten)]
+    auth: AuthFlags,
 }
 
 impl Args {
@@ -109,7 +114,7 @@ impl Args {
             (None, Workload::Bulk, None) => Service::Source,
             _ => Service::Echo,
         };
-        plan.options = self.connection.options(Duration::ZERO);
+        plan.options = self.auth.apply(self.connection.options(Duration::ZERO))?;
         if self.role.is_none() {
             plan.options = self.connection.log_keys(plan.options)?;
         }

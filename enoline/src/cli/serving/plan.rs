@@ -109,6 +109,7 @@ impl Plan {
         for door in &self.doors {
             let (duty, title) = (&self.listening(door).duty, &door.title);
             let protection = match duty.speaks_tls() {
+                _ if duty.auth().is_on() => "encrypted and authenticated".into(),
                 true => "TLS".into(),
                 false => format!("encryption {}", duty.connection().encryption),
             };

@@ -162,7 +162,8 @@ impl Settings {
 }
 
 impl Duty {
-    fn auth(&self) -> &AuthFlags {
+    /// Its keys.
+    pub fn auth(&self) -> &AuthFlags {
         match self {
             Self::Service(service) => &service.auth,
             Self::Proxy(proxy) => &proxy.auth,
