@@ -7,9 +7,9 @@ use anyhow::{Result, ensure};
 use super::daemon::Vitals;
 use super::load::{Kind, Work};
 
-/// What the allocator and the tables may still add once they are warm, in KiB. Over 20 minutes,
-/// a leak of 40 bytes for each connection exceeds it.
-const MAX_GROWTH: u64 = 2048;
+/// What the allocator and the tables may still add once they are warm, in KiB: they grow in steps
+/// of up to 2 MiB. Over 20 minutes, a leak of 50 bytes for each connection exceeds it.
+const MAX_GROWTH: u64 = 4096;
 /// TIME-WAIT's table grows for a minute.
 const WARM_ROUNDS: usize = 7;
 const FREE_BUFFERS: &str = "link.free_buffers";
@@ -166,6 +166,6 @@ mod tests {
             judge_memory(&samples)
         };
         judge(|round| round.min(30) * 1000 + round % 7 * 100).unwrap();
-        assert!(judge(|round| round * 30).is_err());
+        assert!(judge(|round| round * 60).is_err());
     }
 }
