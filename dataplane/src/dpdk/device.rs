@@ -27,7 +27,8 @@ const MAX_MEMBERS: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Device {
-    /// `af_packet:IFACE`: a Linux interface, through a packet socket. It needs `CAP_NET_RAW`.
+    /// `af_packet:IFACE`: a Linux interface, through a packet socket. It needs `CAP_NET_RAW` and
+    /// `CAP_NET_ADMIN`.
     AfPacket(String),
     /// `vhost:SOCKET`: the end of a virtio link that creates the socket and waits for a peer.
     Vhost(PathBuf),

@@ -102,7 +102,8 @@ fn missing_rights_name_the_capability() {
     in_namespace(&["setpriv", "--bounding-set=-net_raw"], || {
         assert_eq!(
             interface("a").err().unwrap().to_string(),
-            "cannot open af_packet:a: permission denied; run as root or grant CAP_NET_RAW"
+            "cannot open af_packet:a: permission denied; run as root or grant CAP_NET_RAW and \
+             CAP_NET_ADMIN"
         );
     });
 }

@@ -6,6 +6,7 @@ use rustix::{
     io::Errno,
     net::{AddressFamily, SocketFlags, SocketType, socket_with},
     process::{Resource, getrlimit, setrlimit},
+    thread::{CapabilitySet, capabilities},
 };
 
 use super::{Error, ErrorKind};
@@ -38,13 +39,16 @@ pub(super) fn arguments(name: &str, queues: usize) -> Result<(String, Option<Str
     Ok((arguments, warning))
 }
 
+/// The driver cannot start without setting the interface's flags, which takes `CAP_NET_ADMIN`.
 pub(super) fn check_rights() -> Result<(), Error> {
+    let lacks_admin =
+        capabilities(None).is_ok_and(|sets| !sets.effective.contains(CapabilitySet::NET_ADMIN));
     let flags = SocketFlags::CLOEXEC;
     match socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None) {
-        Ok(_) => Ok(()),
-        Err(Errno::PERM | Errno::ACCESS) => Err(Error::new(
+        Ok(_) if !lacks_admin => Ok(()),
+        Ok(_) | Err(Errno::PERM | Errno::ACCESS) => Err(Error::new(
             ErrorKind::PermissionDenied,
-            "permission denied; run as root or grant CAP_NET_RAW",
+            "permission denied; run as root or grant CAP_NET_RAW and CAP_NET_ADMIN",
         )),
         Err(error) => Err(Error::new(
             ErrorKind::Driver,

@@ -50,7 +50,10 @@ pub fn ready_devices(host: &Host) -> Vec<String> {
     let is_ready = |nic: &&Nic| has_memory && is_ours(nic) && obstacles(host, nic).is_empty();
     let nics = host.nics.iter().filter(is_ready);
     let others = [
-        ("af_packet:IFACE", host.rights.net_raw),
+        (
+            "af_packet:IFACE",
+            host.rights.net_raw && host.rights.net_admin,
+        ),
         ("tap:NAME", host.rights.net_admin),
         ("vhost:SOCKET", true),
         ("virtio-user:SOCKET", true),
@@ -220,9 +223,9 @@ fn memlock(host: &Host) -> Finding {
 fn raw_sockets(host: &Host) -> Finding {
     let missing = match (host.rights.net_raw, host.rights.net_admin) {
         (true, true) => return ok("rights", "CAP_NET_RAW and CAP_NET_ADMIN are held"),
-        (true, false) => "tap needs CAP_NET_ADMIN",
+        (true, false) => "af_packet and tap need CAP_NET_ADMIN",
         (false, true) => "af_packet needs CAP_NET_RAW",
-        (false, false) => "af_packet needs CAP_NET_RAW, and tap needs CAP_NET_ADMIN",
+        (false, false) => "af_packet needs CAP_NET_RAW, and it and tap need CAP_NET_ADMIN",
     };
     ok("rights", missing)
         .problem("run as root, or: sudo setcap cap_net_raw,cap_net_admin+ep PATH/TO/enoline")
