@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::num::NonZeroU64;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use enoline_crypto::{Cipher, Group, KeyPair, Secret};
 use enoline_protocol::address::Address;
 use enoline_protocol::chunk::Chunk;
 use enoline_protocol::eno::{Negotiation, Policy, Role, SynOption, Tep};
+use enoline_protocol::key_log::KeyLog;
 use enoline_protocol::link::{Buffer, Link};
 use enoline_protocol::memory::{MemoryBuffer, MemoryLink};
 use enoline_protocol::tcpcrypt::{
@@ -34,6 +35,35 @@ fn every_exchange_and_resumption_matches_the_vectors() {
         }
     }
     assert_eq!((cases.len(), resumptions), (5, 10));
+}
+
+#[test]
+fn both_hosts_log_each_sessions_master_key_and_nothing_of_the_chain() {
+    let cases: Vec<Value> = serde_json::from_str(include_str!("vectors/tcpcrypt.json")).unwrap();
+    for case in &cases {
+        let lines = Arc::new(Mutex::new(Vec::new()));
+        let [mut a, mut b] = [Role::A, Role::B].map(|role| {
+            let (mut host, lines) = (Host::new(case, role), Arc::clone(&lines));
+            let log = KeyLog::new(move |line| lines.lock().unwrap().push(line.to_string()));
+            host.policy.key_log = Some(log);
+            host
+        });
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        let check = |session: &Value, a: &str, b: &str| {
+            let cipher = case["cipher"].as_u64().unwrap();
+            let (id, master) = (text(&session["session_id"]), text(&session["mk0"]));
+            let line = format!("TCPCRYPT {a} {b} {cipher:04x} {id} {master}");
+            assert!(line.len() <= KeyLog::MAX_LINE);
+            assert_eq!(std::mem::take(&mut *lines.lock().unwrap()), [&*line; 2]);
+        };
+        check_fresh(case, &mut a, &mut b);
+        check(case, &text(&case["n_a"]), &text(&case["n_b"]));
+        for resumption in case["resumptions"].as_array().unwrap() {
+            check_resumed(resumption, &mut a, &mut b);
+            let id = text(&resumption["resume_id"]);
+            check(resumption, &id[..2 * HALF_LEN], &id[2 * HALF_LEN..]);
+        }
+    }
 }
 
 fn check_fresh(case: &Value, a: &mut Host, b: &mut Host) {

@@ -5,7 +5,7 @@ use enoline_protocol::tcpcrypt::observe::{FrameHeader, Message, Opener, Plaintex
 use enoline_protocol::tcpcrypt::{Abort, OVERHEAD};
 
 use super::handshake::{Handshake, Verdict};
-use super::printer::Count;
+use super::printer::{Count, Side};
 use super::reassembly::Piece;
 use super::table::Context;
 
@@ -176,7 +176,7 @@ impl Stream {
                 return Ok(whole.map(|header| header.len));
             }
             State::Plain => {
-                cx.printer.event(format_args!("{all}, not encrypted"));
+                cx.printer.event(format_args!("{all} of plain TCP"));
                 cx.printer.data(bytes);
             }
             State::Lost => cx
@@ -200,6 +200,13 @@ impl Stream {
         let about = self.count(header);
         let opened = (self.opener.as_mut()).map(|o| o.open(frame, self.offset, &mut cx.cache));
         match opened {
+            None if cx.keys.is_some()
+                && Side::BOTH.map(|side| handshake.name(side)) == [None, None] =>
+            {
+                cx.printer.flaw(format_args!(
+                    "{about}; the nonces that name its key are missing"
+                ));
+            }
             None if cx.keys.is_some() => cx.printer.flaw(format_args!("{about}; no key logged")),
             None => cx.printer.flaw(format_args!("{about}; encrypted")),
             Some(Ok(plaintext)) => self.show(&about, header, &plaintext, cx),

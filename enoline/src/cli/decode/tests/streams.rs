@@ -1,5 +1,8 @@
 //! Negotiations, messages and frames, whole and with parts missing.
 
+use std::io::Write;
+use std::time::Duration;
+
 use enoline_protocol::wire::tcp::Flags;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -146,6 +149,34 @@ fn frames_that_the_snap_length_spared_still_open() {
         "frames 5, opened 4, rekeys 1",
     ];
     assert_has(str::from_utf8(&out).unwrap(), &lines);
+}
+
+#[test]
+fn one_init_message_is_enough_to_find_the_key() {
+    let sample = fresh();
+    let mut packets = sample.packets();
+    packets.remove(3);
+    let text = explain(&packets, Some(&sample.keys));
+    assert_eq!(text.matches("frames 5, opened 5").count(), 2, "{text}");
+    packets.remove(3);
+    assert_has(
+        &explain(&packets, Some(&sample.keys)),
+        &["the nonces that name its key are missing"],
+    );
+}
+
+#[test]
+fn a_live_decoder_reads_keys_that_are_logged_after_it_starts() {
+    let (sample, log) = (fresh(), tempfile::NamedTempFile::new().unwrap());
+    let (start, rest) = sample.keys.split_at(100);
+    log.as_file().write_all(start.as_bytes()).unwrap();
+    let mut keys = Keys::open(log.path(), true).unwrap();
+    let name = hex::decode(&sample.keys[9..73]).unwrap();
+    let names = [Some(name.into_iter().collect()), None];
+    assert!(keys.find(&names, Duration::ZERO).is_none());
+    log.as_file().write_all(rest.as_bytes()).unwrap();
+    let (session, _) = keys.find(&names, Duration::ZERO).unwrap();
+    assert_eq!(session.id.to_string(), sample.id);
 }
 
 #[test]
