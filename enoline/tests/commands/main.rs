@@ -1,10 +1,12 @@
 //! The `enoline` command, run as its users run it.
 
 mod connect;
+mod decode;
 mod demo;
 mod host;
 mod http;
 mod linux;
+mod package;
 mod start;
 #[path = "../support/mod.rs"]
 mod support;
