@@ -10,7 +10,7 @@ use super::flags::values::{self, Parsed};
 use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags};
 use super::relay::{Address, Balance, PoolSettings, RelayFlags, Version};
 use super::serving;
-use super::settings::{Duty, ProcessFlags, Settings};
+use super::settings::{Duty, ProcessFlags};
 
 /// The arguments of `enoline proxy`.
 #[derive(clap::Args)]
@@ -70,7 +70,7 @@ pub struct ProxyFlags {
 /// Relays on every core until a signal comes.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (ports, duty) = (args.port.configs()?, Duty::Proxy(args.proxy.clone()));
-    serving::run(Settings::of_command(&args.process, ports, duty)?, None)
+    serving::run_command(&args.process, ports, duty)
 }
 
 impl ProxyFlags {

@@ -10,7 +10,7 @@ use super::flags::values::{self, Parsed};
 use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags};
 use super::relay::{RelayFlags, Route};
 use super::serving;
-use super::settings::{Duty, ProcessFlags, Settings};
+use super::settings::{Duty, ProcessFlags};
 
 /// The arguments of `enoline tunnel`.
 #[derive(clap::Args)]
@@ -61,7 +61,7 @@ pub struct Place {
 /// Relays on every core until a signal comes.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (ports, duty) = (vec![args.port.config()?], Duty::Tunnel(args.tunnel.clone()));
-    serving::run(Settings::of_command(&args.process, ports, duty)?, None)
+    serving::run_command(&args.process, ports, duty)
 }
 
 impl TunnelFlags {

@@ -8,4 +8,5 @@ mod servers;
 mod streams;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;
 mod tunnel;

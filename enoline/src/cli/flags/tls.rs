@@ -51,8 +51,8 @@ impl TlsFlags {
         self.apply(options)
     }
 
-    /// Whether a listener speaks TLS to every client.
-    pub fn is_on(&self) -> bool {
+    /// Whether it names a certificate or roots, either of which leaves a listener only TLS.
+    pub fn has_files(&self) -> bool {
         !self.tls_cert.is_empty() || self.tls_roots.is_some()
     }
 

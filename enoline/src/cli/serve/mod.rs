@@ -14,7 +14,7 @@ pub use services::Services;
 
 use super::flags::{AuthFlags, ConnectionFlags, PortFlags, TlsFlags, values};
 use super::serving;
-use super::settings::{Duty, ProcessFlags, Settings};
+use super::settings::{Duty, ProcessFlags};
 
 /// The arguments of `enoline serve`.
 #[derive(clap::Args)]
@@ -60,7 +60,7 @@ pub enum Kind {
 /// Serves on every core until a signal comes.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (ports, duty) = (args.port.configs()?, Duty::Service(args.service.clone()));
-    serving::run(Settings::of_command(&args.process, ports, duty)?, None)
+    serving::run_command(&args.process, ports, duty)
 }
 
 impl ServiceFlags {

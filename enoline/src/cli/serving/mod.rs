@@ -14,12 +14,12 @@ use std::sync::mpsc::{self, Sender};
 use std::thread;
 
 use anyhow::Context;
-use enoline::Engine;
+use enoline::{Config, Engine};
 
 pub use worker::echo;
 
 use super::admin::Admin;
-use super::settings::Settings;
+use super::settings::{Duty, ProcessFlags, Settings};
 use super::{console, launch, relay, signals};
 use plan::Plan;
 use supervisor::{Report, Supervisor};
@@ -27,6 +27,16 @@ use worker::Worker;
 
 /// Reads the settings again, for SIGHUP.
 pub type Reloader = Arc<dyn Fn() -> anyhow::Result<Settings> + Send + Sync>;
+
+/// Serves the one listener of a command. If it has certificates, SIGHUP reads its files again.
+pub fn run_command(process: &ProcessFlags, ports: Vec<Config>, duty: Duty) -> anyhow::Result<()> {
+    let (process, reloads) = (process.clone(), duty.tls().has_files());
+    if reloads {
+        signals::hold_hangup()?;
+    }
+    let load = move || Settings::of_command(&process, ports.clone(), duty.clone());
+    run(load()?, reloads.then(|| Arc::new(load) as Reloader))
+}
 
 /// Serves until a signal comes, which is the normal end. With no `reloader`, SIGHUP is such a signal.
 pub fn run(settings: Settings, reloader: Option<Reloader>) -> anyhow::Result<()> {

@@ -108,7 +108,7 @@ impl Plan {
     pub fn announce(&self) {
         for door in &self.doors {
             let (duty, title) = (&self.listening(door).duty, &door.title);
-            let protection = match duty.speaks_tls() {
+            let protection = match duty.tls().has_files() && !matches!(duty, Duty::Tunnel(_)) {
                 _ if duty.auth().is_on() => "encrypted and authenticated".into(),
                 true => "TLS".into(),
                 false => format!("encryption {}", duty.connection().encryption),

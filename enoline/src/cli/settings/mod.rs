@@ -14,7 +14,7 @@ use enoline::{Config, Firewall, Options};
 
 pub use process::{ProcessFlags, StartFlags};
 
-use super::flags::{AuthFlags, ConnectionFlags};
+use super::flags::{AuthFlags, ConnectionFlags, TlsFlags};
 use super::proxy::ProxyFlags;
 use super::serve::ServiceFlags;
 use super::tunnel::{Place, TunnelFlags};
@@ -171,12 +171,12 @@ impl Duty {
         }
     }
 
-    /// Whether it speaks TLS to every client.
-    pub fn speaks_tls(&self) -> bool {
+    /// Its certificates.
+    pub fn tls(&self) -> &TlsFlags {
         match self {
-            Self::Service(service) => service.tls.is_on(),
-            Self::Proxy(proxy) => proxy.tls.is_on(),
-            Self::Tunnel(_) => false,
+            Self::Service(service) => &service.tls,
+            Self::Proxy(proxy) => &proxy.tls,
+            Self::Tunnel(tunnel) => &tunnel.tls,
         }
     }
 
