@@ -212,6 +212,23 @@ fn a_virtio_user_end_outlives_a_killed_vhost_end() {
     assert!(client.receive().is_empty());
 }
 
+/// The second time, the number could be another thread's file.
+#[test]
+fn closing_a_link_closes_no_descriptor_twice() {
+    if child_argument().is_some() {
+        let socket = Socket::new();
+        let (_server, client) = link(&socket);
+        return drop(client);
+    }
+    let strace = ["strace", "--follow-forks", "--trace=close"];
+    let trace = succeed(&mut this_test_again(&strace, "")).stderr;
+    let trace = String::from_utf8_lossy(&trace);
+    assert!(
+        trace.contains("close(") && !trace.contains("EBADF"),
+        "{trace}"
+    );
+}
+
 /// Returns frames to their sender until the link fails.
 fn echo(mut queue: Queue) {
     wait_until(|| {

@@ -61,7 +61,9 @@ impl Bed {
     /// An engine on this thread, at the link's other end.
     pub fn client(&self) -> Client {
         let device = Device::VirtioUser(self.link.socket());
-        let config = Config::new(device, "10.0.0.2/24".parse().unwrap());
+        let mut config = Config::new(device, "10.0.0.2/24".parse().unwrap());
+        // The first test to get here sizes DPDK's memory for all that run beside it.
+        (config.buffers, config.eal) = (Some(4096), "-m 512".into());
         Client(Engine::start(&config).unwrap())
     }
 }

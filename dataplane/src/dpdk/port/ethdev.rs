@@ -3,7 +3,7 @@
 use std::{
     ffi::{CStr, CString, c_int, c_uint},
     io, ptr,
-    sync::Mutex,
+    sync::{Mutex, OnceLock},
 };
 
 use enoline_dpdk_sys as sys;
@@ -29,7 +29,21 @@ static OPEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
 pub(super) struct Ethdev {
     pub id: u16,
     pub is_memif: bool,
+    parting: OnceLock<Parting>,
 }
+
+/// What a virtio-user device is configured with before it is closed: the same, less the link
+/// interrupt. With that on, the driver closes a descriptor twice, and the second time the number
+/// may be another thread's file.
+struct Parting {
+    queues: usize,
+    settings: sys::rte_eth_conf,
+}
+
+// SAFETY: the one pointer in the settings is null, or leads to a leaked key that nothing changes.
+unsafe impl Send for Parting {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Parting {}
 
 /// What a configured device does for us.
 #[derive(Clone, Copy, Debug, Default)]
@@ -72,7 +86,11 @@ impl Ethdev {
             return Err(Error::new(ErrorKind::InvalidSettings, message));
         }
         open.push(id);
-        Ok(Self { id, is_memif })
+        Ok(Self {
+            id,
+            is_memif,
+            parting: OnceLock::new(),
+        })
     }
 
     /// Asks for the planned queues with RSS, and settles for what the driver allows.
@@ -117,6 +135,11 @@ impl Ethdev {
             settings.intr_conf.set_lsc(0);
             check(setup, "configure", self.apply(1, &settings)).map(|()| 1)?
         };
+        if plan.devargs.contains("virtio_user") {
+            let mut settings = if hashes { hashing } else { settings };
+            settings.intr_conf.set_lsc(0);
+            self.parting.get_or_init(|| Parting { queues, settings });
+        }
         Ok(Abilities {
             queues,
             hashes,
@@ -215,6 +238,11 @@ impl Drop for Ethdev {
     fn drop(&mut self) {
         let setup = Setup::begin();
         let _hold = self.is_memif.then(|| interrupts::hold_for_setup(&setup));
+        if let Some(parting) = self.parting.get() {
+            // SAFETY: nothing polls the port any more.
+            unsafe { sys::rte_eth_dev_stop(self.id) };
+            self.apply(parting.queues, &parting.settings);
+        }
         // SAFETY: nothing polls the port any more.
         unsafe { sys::enoline_port_remove(self.id) };
         OPEN.lock()
