@@ -1,5 +1,6 @@
 //! The `enoline` command, run as its users run it.
 
+mod auth;
 mod connect;
 mod decode;
 mod demo;
