@@ -4,6 +4,7 @@ mod auth;
 mod http;
 mod streams;
 mod tasks;
+mod tls;
 
 use std::time::Duration;
 
