@@ -213,7 +213,6 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         if let Err(reason) = self.room(settings, waiting) {
             return self.count(reason);
         }
-        self.counters.cookies_accepted += 1;
         let policy = settings.policy(flow.remote);
         let negotiation = match form {
             Some(form) => Negotiation::from_form(policy, flow.remote, form),
@@ -225,6 +224,12 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
                 self.cx.now,
             ),
         };
+        // The options have changed since we agreed to encrypt, and its Init1 must not pass for data.
+        if form.is_some() && negotiation.fallback().is_some() && !ack.eno.is_empty() {
+            self.refuse(flow, ack, len, DropReason::BadCookie);
+            return None;
+        }
+        self.counters.cookies_accepted += 1;
         let mut origin = self.origins.origin(flow, self.cx.now);
         origin.seq = ack.ack.wrapping_sub(1);
         let tcb = Tcb::accept(&self.cx, *flow, Rc::clone(&settings.tcp), origin, &peer);

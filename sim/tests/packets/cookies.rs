@@ -50,6 +50,18 @@ fn cookie_keeps_the_offer_of_encryption() {
 }
 
 #[test]
+fn cookie_that_agreed_to_encrypt_never_opens_a_plain_connection() {
+    let mut p = Peer::with(limits(|l| l.half_open = 0), 256).listen(Options::new());
+    let listener = p.listener.unwrap();
+    p.send("S 0 eno=23").expect("S. 0 eno=0123");
+    p.host.stack.set_options(listener, &plain()).unwrap();
+    p.send(". 1:21 ack=1 eno=").expect("R 1").holds(0, 0);
+
+    p.next_port().send("S 0 eno=23").expect("S. 0 eno=-");
+    p.send(". 1:21 ack=1").holds(1, 0);
+}
+
+#[test]
 fn wrong_or_expired_cookie_opens_nothing() {
     let mut p = crowded(plain());
     p.send(SYN)
