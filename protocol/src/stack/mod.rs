@@ -299,7 +299,9 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         std::mem::take(&mut self.busy)
     }
 
-    /// Resets every connection, as before the process exits.
+    /// Resets every connection, as before the process exits. One that has been closed, and has had
+    /// all of its stream acknowledged, goes silently: a reset could cost the peer what it has yet
+    /// to pass on.
     pub fn abort_all(&mut self) {
         self.listeners.clear();
         self.acceptable.clear();
@@ -309,6 +311,12 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             .map(|(index, _)| index)
             .collect::<Vec<_>>()
         {
+            if let Some(connection) = self.table.at(index)
+                && connection.owner == connection::Owner::Nobody
+                && connection.tcb.state() == tcp::State::FinWait2
+            {
+                connection.tcb.discard();
+            }
             self.destroy(index);
         }
     }

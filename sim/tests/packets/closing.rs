@@ -132,6 +132,16 @@ fn closed_socket_waits_a_minute_for_the_fin() {
 }
 
 #[test]
+fn stopping_spares_only_a_closed_socket_that_has_delivered_all() {
+    for (is_closed, ack, last_word) in [(true, 2, ""), (true, 1, "R. 2"), (false, 2, "R. 2")] {
+        let mut p = Peer::established();
+        if is_closed { p.close() } else { p.shutdown() }.expect("F. 1");
+        p.send(&format!(". 1 ack={ack}")).host.stack.abort_all();
+        p.expect(last_word).holds(0, 0);
+    }
+}
+
+#[test]
 fn linger_bounds_a_close() {
     let mut p = Peer::accepted(plain().linger(Duration::ZERO), SYN);
     p.close().expect("R. 1").holds(0, 0);
