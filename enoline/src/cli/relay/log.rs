@@ -11,8 +11,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use enoline::{Error, Session, TlsInfo};
+use rustix::fs::{OFlags, fcntl_setfl};
+use rustix::io::Errno;
 
 use super::connection::Ending;
 use super::end::{Fault, Side};
@@ -66,17 +68,25 @@ pub struct Entry {
 }
 
 impl LogFile {
-    /// Appends to the file at `path`, or writes to stdout for `-`.
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
+    /// Appends to the file at `path`, or writes to stdout for `-`. Only if it `may_wait` does it
+    /// wait for a named pipe to get a reader: a reload that did would hold up all later ones.
+    pub fn open(path: &Path, may_wait: bool) -> anyhow::Result<Self> {
         if path == Path::new("-") {
             return Ok(Self(Box::new(io::stdout())));
         }
-        let file = File::options()
-            .append(true)
-            .create(true)
-            .mode(0o640)
-            .open(path);
-        let file = file.with_context(|| format!("cannot open the access log {path:?}"))?;
+        let mut options = File::options();
+        options.append(true).create(true).mode(0o640);
+        if !may_wait {
+            options.custom_flags(OFlags::NONBLOCK.bits() as i32);
+        }
+        let context = || format!("cannot open the access log {path:?}");
+        let file = match options.open(path) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NXIO) => {
+                bail!("{}: nothing reads it; start its reader first", context())
+            }
+            file => file.with_context(context)?,
+        };
+        fcntl_setfl(&file, OFlags::APPEND).with_context(context)?;
         Ok(Self(Box::new(file)))
     }
 }

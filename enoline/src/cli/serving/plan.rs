@@ -306,7 +306,7 @@ impl Builder<'_> {
         if let Some(log) = find(&self.plan.logs, path) {
             return Ok(Some(log));
         }
-        let file = LogFile::open(path)?;
+        let file = LogFile::open(path, self.old.is_none())?;
         let log = match self.old.and_then(|old| find(&old.logs, path)) {
             Some(log) => {
                 self.reopened.push((Arc::clone(&log), file));

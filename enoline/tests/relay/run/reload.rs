@@ -1,6 +1,8 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::{fs, thread};
 
+use rustix::fs::{CWD, Mode, mkfifoat};
+
 use super::*;
 use crate::bed::{accept, reset};
 
@@ -120,6 +122,7 @@ fn a_reload_that_cannot_be_done_whole_changes_nothing() {
     let mut server = Server::start(&bed, &format!("{PORT}{}{}", logged(9000), tunnel(8002)));
     fs::rename(bed.file("log"), bed.file("first")).unwrap();
     let wanted = format!("{ECHO}{}{}", logged(9001), tunnel(8000));
+    mkfifoat(CWD, bed.file("pipe"), Mode::RWXU).unwrap();
     let everywhere = "[[tunnel]]\nsocks5 = '0.0.0.0:8002'";
     for (round, (text, cause)) in (1..).zip([
         (
@@ -138,6 +141,10 @@ fn a_reload_that_cannot_be_done_whole_changes_nothing() {
         (
             format!("{PORT}{wanted}access-log = '.'"),
             "cannot open the access log",
+        ),
+        (
+            format!("{PORT}{wanted}access-log = 'pipe'"),
+            "nothing reads it",
         ),
         (String::new(), "no [[port]]"),
     ]) {
