@@ -163,7 +163,7 @@ impl Pool {
         self.members.iter().map(move |member| Backend {
             listener: listener.into(),
             address: member.label.to_string(),
-            up: !member.is_down(),
+            up: !self.shuns(member),
             connections: member.open.get() as u64,
         })
     }
@@ -189,13 +189,12 @@ impl Pool {
     /// down is chosen only when no other is left, since it may have come back.
     pub(super) fn pick(&self, client: IpAddr, tried: &[usize]) -> Option<usize> {
         let limit = self.settings.connections;
-        let is_checked = !self.settings.check_interval.is_zero();
         let turn = self.turn.fetch_add(usize::from(tried.is_empty()), Relaxed);
         loop {
             let free = |is_down: bool| {
                 let members = self.members.iter().map(Arc::as_ref).enumerate();
                 members.filter(move |(index, member)| {
-                    (is_checked && member.is_down()) == is_down
+                    self.shuns(member) == is_down
                         && member.open.get() < limit
                         && !tried.contains(index)
                 })
@@ -239,6 +238,11 @@ impl Pool {
         if counts && !member.is_down() && member.failures.fetch_add(1, Relaxed) + 1 == FAILURES {
             note!("backend {} is down: {fault}", one_line(&member.label));
         }
+    }
+
+    /// A verdict from before a reload must not outlast the checks that could lift it.
+    fn shuns(&self, member: &Member) -> bool {
+        !self.settings.check_interval.is_zero() && member.is_down()
     }
 
     fn choose<'a>(

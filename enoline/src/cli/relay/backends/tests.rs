@@ -35,6 +35,17 @@ fn round_robin_spreads_a_dead_backends_share_evenly() {
 }
 
 #[test]
+fn no_backend_is_shown_as_down_once_a_reload_has_ended_the_checks() {
+    let checked = pool(Balance::RoundRobin, 100);
+    fail(&checked, 1, Errno::CONNREFUSED);
+    let mut settings = checked.settings().clone();
+    settings.check_interval = Duration::ZERO;
+    let unchecked = Pool::start(settings, Some(&checked)).unwrap();
+    let down = |pool: &Pool| pool.health("").filter(|backend| !backend.up).count();
+    assert_eq!((down(&checked), down(&unchecked)), (1, 0));
+}
+
+#[test]
 fn running_out_of_files_does_not_count_against_a_backend() {
     let pool = pool(Balance::RoundRobin, 100);
     fail(&pool, 1, Errno::MFILE);
