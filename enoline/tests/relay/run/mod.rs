@@ -1,5 +1,6 @@
 //! `enoline run`: starting from a file, reloading it, and stopping.
 
+mod engines;
 mod reload;
 mod start;
 mod stop;
