@@ -15,6 +15,7 @@ mod launch;
 mod manual;
 mod pipes;
 mod pktgen;
+mod private_link;
 mod proxy;
 mod relay;
 mod serve;

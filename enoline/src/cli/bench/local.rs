@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -22,6 +22,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
 use super::{Args, progress};
+use crate::cli::private_link::PrivateLink;
 use crate::cli::{launch, serving, signals};
 
 /// Stands in for the device until the link has a path.
@@ -124,18 +125,14 @@ fn exchange(
     config: &mut Config,
     plan: &Plan,
 ) -> anyhow::Result<(Tally, BTreeMap<String, u64>, Summary)> {
-    let directory = (tempfile::Builder::new().prefix("enoline-"))
-        .permissions(fs::Permissions::from_mode(0o700))
-        .tempdir();
-    let directory = directory.context("cannot make a directory for the link; set TMPDIR")?;
-    let link = directory.path().join("link");
-    let (mut server, live) = (Server::spawn(&link)?, Live::default());
-    config.device = Device::Vhost(link);
+    let link = PrivateLink::new()?;
+    let (mut server, live) = (Server::spawn(&link.socket())?, Live::default());
+    config.device = Device::Vhost(link.socket());
     let client = |engine: &mut Engine| {
         server.start()?;
         await_link(engine)?;
         // The link needs its socket no more, and now no signal can leave it behind.
-        drop(directory);
+        drop(link);
         let tally = load::drive(engine, plan, &live);
         signals::check()?;
         Ok((tally, engine.counters(), server.stop()?))

@@ -5,15 +5,13 @@
 use std::net::SocketAddr;
 
 use enoline_protocol::wire::packet::{Packet, TCP};
-use enoline_protocol::wire::{ethernet, ipv4, ipv6, tcp};
+use enoline_protocol::wire::{ethernet, ipv4, ipv6, tcp, tunnel};
 use pcap_file::DataLink;
 
 use super::file::Record;
 
 /// The EtherTypes of a VLAN tag: 802.1Q, 802.1ad, and the one that QinQ had before that.
 const TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
-/// The protocol numbers of IPv4 and IPv6 within IP.
-const TUNNELS: [u8; 2] = [4, 41];
 const MAX_TUNNELS: usize = 4;
 
 /// A TCP segment, perhaps cut short by the snap length.
@@ -56,7 +54,9 @@ impl<'a> Segment<'a> {
             let (packet, payload_len) = parse_ip(bytes, len).ok_or(unreadable)?;
             (bytes, len) = (packet.payload(), payload_len);
             match packet.header.protocol {
-                protocol if protocol != TCP && !TUNNELS.contains(&protocol) => break,
+                protocol if protocol != TCP && tunnel::inner_type(&packet.header).is_none() => {
+                    break;
+                }
                 _ if packet.fragment.is_some_and(|f| !f.is_atomic()) => {
                     return Err(Skipped::Fragment);
                 }

@@ -4,22 +4,21 @@ use std::cell::RefCell;
 use std::env;
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, TryRecvError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use enoline::{Device, Engine};
+use enoline::Engine;
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
 
 use super::report::Report;
 use super::{OUT_OF_TURN, TIMEOUT};
+use crate::cli::private_link::PrivateLink;
 use crate::cli::{AlreadyReported, signals};
 
-const SOCKET_NAME: &str = "link";
 const PAUSE: Duration = Duration::from_millis(1);
 /// How long the receiver has to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(5);
@@ -28,19 +27,19 @@ const GRACE: Duration = Duration::from_secs(5);
 pub struct Receiver {
     process: RefCell<Child>,
     reports: mpsc::Receiver<Report>,
-    directory: TempDir,
+    link: PrivateLink,
 }
 
 impl Receiver {
     /// Runs this program again with the same arguments, as the receiver.
     pub fn spawn() -> anyhow::Result<Self> {
-        let directory = private_directory()?;
+        let link = PrivateLink::new()?;
         let mut arguments = env::args_os();
         let mut process = Command::new(env::current_exe()?)
             .arg0(arguments.next().unwrap_or_default())
             .args(arguments.next())
             .arg("--receive-on")
-            .arg(directory.path().join(SOCKET_NAME))
+            .arg(link.socket())
             .args(arguments)
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -51,7 +50,7 @@ impl Receiver {
         let receiver = Self {
             process: process.into(),
             reports,
-            directory,
+            link,
         };
         thread::Builder::new()
             .name("reports".into())
@@ -65,7 +64,7 @@ impl Receiver {
 
     /// The link's socket.
     pub fn socket(&self) -> PathBuf {
-        self.directory.path().join(SOCKET_NAME)
+        self.link.socket()
     }
 
     /// Waits for the next report, and keeps `engine` turning meanwhile.
@@ -121,23 +120,4 @@ impl Drop for Receiver {
         let _ = process.kill();
         let _ = process.wait();
     }
-}
-
-/// `TMPDIR` may be missing, or have a name that no socket's path can hold.
-fn private_directory() -> anyhow::Result<TempDir> {
-    let make = |parent: &Path| {
-        let mut builder = tempfile::Builder::new();
-        let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-        let directory = builder
-            .prefix("enoline-")
-            .permissions(private)
-            .tempdir_in(parent)?;
-        let socket = directory.path().join(SOCKET_NAME);
-        format!("vhost:{}", socket.to_str().context("it is not UTF-8")?).parse::<Device>()?;
-        anyhow::Ok(directory)
-    };
-    let directory = make(&env::temp_dir()).or_else(|_| make(Path::new("/tmp")));
-    directory.map_err(|error| {
-        anyhow!("cannot make a directory for the link: {error}; set TMPDIR to a writable one")
-    })
 }

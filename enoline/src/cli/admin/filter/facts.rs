@@ -5,10 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use enoline_dataplane::dpdk::Direction;
 use enoline_protocol::wire::ethernet::{self, ARP, IPV4, IPV6};
 use enoline_protocol::wire::packet::{Packet, TCP, UDP};
-use enoline_protocol::wire::{arp, ipv4, ipv6};
+use enoline_protocol::wire::{arp, ipv4, ipv6, tunnel};
 
-const IPV4_IN_IP: u8 = 4;
-const IPV6_IN_IP: u8 = 41;
 const TCP_FLAGS_AT: usize = 13;
 
 /// A frame or a connection. Each pair has the source first.
@@ -81,9 +79,9 @@ impl Facts {
                 let flags = payload.get(TCP_FLAGS_AT).copied();
                 self.tcp_flags = flags.filter(|_| header.protocol == TCP);
             }
-            (inner @ (IPV4_IN_IP | IPV6_IN_IP), _) if self.tunnel.is_none() => {
+            _ if let (Some(inner), None) = (tunnel::inner_type(&header), self.tunnel) => {
                 self.tunnel = self.addresses.take();
-                self.ether_type = if inner == IPV4_IN_IP { IPV4 } else { IPV6 };
+                self.ether_type = inner;
                 self.read_network(payload);
             }
             _ => {}
