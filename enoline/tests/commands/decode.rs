@@ -198,6 +198,17 @@ fn the_demo_logs_its_session_and_stops_at_a_log_that_is_not_private() {
 }
 
 #[test]
+fn a_files_name_reaches_the_terminal_as_text() {
+    let directory = tempdir().unwrap();
+    let file = directory.path().join("a\x1b[2J");
+    // A pcap header, and the first word of a record.
+    let words = [0xa1b2_c3d4, 0x0002_0004, 0, 0, 65_535, 1, 0];
+    fs::write(&file, words.map(u32::to_be_bytes).concat()).unwrap();
+    let stderr = run(enoline("decode").arg(&file), b"").success().stderr;
+    assert!(stderr.contains(r"a\u{1b}[2J is cut off"), "{stderr}");
+}
+
+#[test]
 fn a_wrong_file_is_one_line_of_error() {
     run(&mut enoline("decode /nonexistent"), b"").failure("cannot read /nonexistent");
     run(&mut enoline("decode /"), b"").failure("directory");

@@ -23,7 +23,7 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow, ensure};
 use clap::ValueHint;
 
-use super::console::note;
+use super::console::{note, one_line};
 use file::Ending;
 use keys::Keys;
 use printer::{Printer, Side, View};
@@ -82,6 +82,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let printer = Printer::new(&mut out, view, args.connection, live);
     let table = Table::new(printer, keys.transpose()?);
     if decode(&name, input, table)? == Ending::CutOff {
+        let name = one_line(&name);
         note!("warning: {name} is cut off; its last, partial packet is left out");
     }
     Ok(())
