@@ -111,6 +111,14 @@ fn rpc_takes_replies_of_many_segments_and_says_when_it_is_plain() {
 }
 
 #[test]
+fn the_link_goes_elsewhere_if_tmpdir_is_missing() {
+    let bed = Bed::new();
+    let mut bench = bed.command("bench rpc --seconds 0.1");
+    let output = bench.env("TMPDIR", "missing").output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
 fn a_fixed_rate_is_not_exceeded() {
     let report = Bed::new().passes("rpc --rate 1000 --connections 2");
     let due = 1000.0 * number(&report, "seconds");
