@@ -23,9 +23,11 @@ pub enum Cipher {
 
 impl Cipher {
     /// Every cipher.
+    #[doc(hidden)]
     pub const ALL: [Self; 3] = [Self::Aes128Gcm, Self::Aes256Gcm, Self::ChaCha20Poly1305];
 
     /// The bytes in a key.
+    #[doc(hidden)]
     pub const fn key_len(self) -> usize {
         match self {
             Self::Aes128Gcm => 16,

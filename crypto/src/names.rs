@@ -1,12 +1,21 @@
 //! Algorithms by the names that people type.
 
-/// A name that matches no algorithm.
+/// Text that names no algorithm or mode. It displays with the names that would do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown {kind} {given:?}; use one of {known}")]
+#[error("unknown {kind} {given:?}; use {known}")]
 pub struct UnknownName {
     kind: &'static str,
     given: String,
     known: String,
+}
+
+impl UnknownName {
+    /// `given` is no `kind`'s name. `known` follows "use" in the message.
+    #[doc(hidden)]
+    pub fn new(kind: &'static str, given: &str, known: &str) -> Self {
+        let (given, known) = (given.to_owned(), known.to_owned());
+        Self { kind, given, known }
+    }
 }
 
 /// Finds `given` among `all`, ignoring case, hyphens and underscores.
@@ -20,11 +29,7 @@ pub(crate) fn parse<T: Copy>(
     let found = all.iter().find(|&&item| fold(name(item)) == fold(given));
     found.copied().ok_or_else(|| {
         let known: Vec<_> = all.iter().map(|&item| name(item)).collect();
-        UnknownName {
-            kind,
-            given: given.to_owned(),
-            known: known.join(", "),
-        }
+        UnknownName::new(kind, given, &format!("one of {}", known.join(", ")))
     })
 }
 

@@ -86,9 +86,11 @@ pub mod sync {
     pub use tokio::sync::{Mutex, Notify, RwLock, Semaphore, broadcast, mpsc, oneshot, watch};
 }
 
+#[doc(hidden)]
+pub use enoline_crypto::aes_path;
 #[doc(inline)]
 pub use {
-    enoline_crypto::{Cipher, aes_path},
+    enoline_crypto::{Cipher, UnknownName},
     enoline_dataplane::dpdk::{BondMode, Device, InvalidDevice, Offloads},
     enoline_dataplane::{Config, Engine, StartError, run, run_ports},
     enoline_protocol::congestion::Algorithm as Congestion,

@@ -14,10 +14,11 @@ type Sink = dyn Fn(fmt::Arguments<'_>) + Send + Sync;
 
 impl KeyLog {
     /// The most bytes in a line.
+    #[doc(hidden)]
     pub const MAX_LINE: usize = 320;
 
-    /// A log that gives `sink` each line, without a line feed. It runs on an engine's thread, so
-    /// it must not block.
+    /// A log that gives `sink` each line, without a line feed. It runs on an engine's thread or
+    /// a TLS worker's, so it must not block.
     pub fn new(sink: impl Fn(fmt::Arguments<'_>) + Send + Sync + 'static) -> Self {
         Self(Arc::new(sink))
     }

@@ -6,6 +6,8 @@ use std::{
     str::FromStr,
 };
 
+use enoline_crypto::UnknownName;
+
 /// `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
 /// `IFNAMSIZ`, less its terminator.
@@ -51,12 +53,17 @@ pub enum Device {
 /// How a bond uses its members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
 #[strum(serialize_all = "kebab-case")]
+#[strum(parse_err_ty = UnknownName, parse_err_fn = unknown_bond_mode)]
 #[non_exhaustive]
 pub enum BondMode {
     /// `active-backup`: one carries everything until its link fails.
     ActiveBackup,
     /// `lacp`: IEEE 802.3ad, which spreads flows over all of them. The switch must agree.
     Lacp,
+}
+
+fn unknown_bond_mode(text: &str) -> UnknownName {
+    UnknownName::new("bond mode", text, "active-backup or lacp")
 }
 
 /// Why some text does not name a [`Device`].

@@ -30,6 +30,7 @@ impl Engine {
     /// At first it only offers the CPU to other threads, such as those at the sockets' other ends.
     /// After a longer quiet it sleeps until `fd` is readable or a timer is due, for `limit` at most.
     /// A frame also wakes a lone engine on af_packet or a tap; others sleep a millisecond at most.
+    #[doc(hidden)]
     pub fn rest(&mut self, fd: BorrowedFd<'_>, limit: Duration) {
         let frames = self.stack.link().activity();
         let was_active = std::mem::replace(&mut self.rest.frames, frames) != frames;

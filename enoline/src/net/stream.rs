@@ -19,6 +19,8 @@ use crate::{Error, Info, Options, Session, Socket, TlsInfo};
 /// authenticated. A stream that is cut short or altered gives an error instead. What is written
 /// leaves at the engine's next turn, so small writes share a segment and a flush does nothing.
 ///
+/// Many clients of ordinary TLS close with a bare FIN, so there one between records is an end too.
+///
 /// Dropping it closes it: what has been written is still delivered, unless the peer has sent data
 /// that nobody read, which resets the connection. So does a drop during a panic.
 pub struct TcpStream {
@@ -86,6 +88,7 @@ impl TcpStream {
     }
 
     /// Wipes the cached secrets that this connection came from or left, so that none is resumed.
+    /// A client of ordinary TLS keeps its tickets, which only flushing the whole cache voids.
     pub fn forget_session(&self) -> io::Result<()> {
         let forget =
             |host: &mut Host, socket| on_stack!(&mut host.backend, s => s.forget_session(socket));

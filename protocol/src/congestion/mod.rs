@@ -4,6 +4,8 @@
 
 use std::str::FromStr;
 
+use enoline_crypto::UnknownName;
+
 use crate::time::{Instant, Span};
 
 mod bbr;
@@ -35,21 +37,16 @@ pub enum Algorithm {
 }
 
 impl FromStr for Algorithm {
-    type Err = UnknownAlgorithm;
+    type Err = UnknownName;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         match name.to_ascii_lowercase().as_str() {
             "cubic" => Ok(Self::Cubic),
             "bbr" => Ok(Self::Bbr),
-            _ => Err(UnknownAlgorithm(name.to_owned())),
+            _ => Err(UnknownName::new("congestion control", name, "cubic or bbr")),
         }
     }
 }
-
-/// A name that is no [`Algorithm`]'s.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown congestion control {0:?}; use cubic or bbr")]
-pub struct UnknownAlgorithm(String);
 
 /// What one acknowledgment told the sender.
 #[derive(Clone, Copy, Debug, Default)]

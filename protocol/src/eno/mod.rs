@@ -42,4 +42,4 @@ pub use option::{KIND, MAX_SYN_OPTION, SynOption};
 pub use path::PathMemory;
 pub use policy::{Awareness, MAX_CHOICES, MAX_NONCE_LEN, Mode, Policy, PolicyError};
 pub use prefix::PrefixMap;
-pub use tep::{Role, SessionId, Tep, UnknownTep};
+pub use tep::{Role, SessionId, Tep};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use enoline_crypto::{Cipher, cpu_has_aes};
+use enoline_crypto::{Cipher, UnknownName, cpu_has_aes};
 
 use super::Tep;
 use crate::auth::Credentials;
@@ -53,6 +53,8 @@ pub struct Policy {
 /// Whether to encrypt.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::Display, strum::EnumString)]
 #[strum(serialize_all = "lowercase")]
+#[strum(parse_err_ty = UnknownName, parse_err_fn = unknown_mode)]
+#[non_exhaustive]
 pub enum Mode {
     /// Send no ENO option.
     Off,
@@ -66,6 +68,8 @@ pub enum Mode {
 /// The application-aware bit (RFC 8547 §4.2).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::Display, strum::EnumString)]
 #[strum(serialize_all = "lowercase")]
+#[strum(parse_err_ty = UnknownName, parse_err_fn = unknown_awareness)]
+#[non_exhaustive]
 pub enum Awareness {
     /// Send a = 0.
     #[default]
@@ -74,6 +78,14 @@ pub enum Awareness {
     On,
     /// Send a = 1, and disable ENO unless the peer does too.
     Mandatory,
+}
+
+fn unknown_mode(text: &str) -> UnknownName {
+    UnknownName::new("encryption mode", text, "off, prefer or require")
+}
+
+fn unknown_awareness(text: &str) -> UnknownName {
+    UnknownName::new("awareness", text, "off, on or mandatory")
 }
 
 impl Policy {
@@ -136,7 +148,7 @@ impl Default for Policy {
     }
 }
 
-/// Why a [`Policy`] is unusable.
+/// Why a set of options is unusable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PolicyError {

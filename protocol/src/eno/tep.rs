@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use enoline_crypto::Group;
+use enoline_crypto::{Group, UnknownName};
 
 /// A TCP encryption protocol that ENO can negotiate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +24,7 @@ pub enum Tep {
 
 impl Tep {
     /// Every one of tcpcrypt's TEPs, cheapest first. These are the default.
+    #[doc(hidden)]
     pub const ALL: [Self; 4] = [Self::X25519, Self::P256, Self::X448, Self::P521];
 
     /// The seven-bit identifier.
@@ -71,21 +72,16 @@ impl fmt::Display for Tep {
 }
 
 impl FromStr for Tep {
-    type Err = UnknownTep;
+    type Err = UnknownName;
 
     /// Ignores case and hyphens.
-    fn from_str(text: &str) -> Result<Self, UnknownTep> {
+    fn from_str(text: &str) -> Result<Self, UnknownName> {
         let bare = text.replace('-', "");
         let named = |tep: &Self| tep.name().replace('-', "").eq_ignore_ascii_case(&bare);
         let tep = Self::known().find(named);
-        tep.ok_or_else(|| UnknownTep(text.to_owned()))
+        tep.ok_or_else(|| UnknownName::new("TEP", text, "X25519, P-256, X448, P-521 or TLS"))
     }
 }
-
-/// A name that is no TEP's.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown TEP {0:?}; use X25519, P-256, X448, P-521 or TLS")]
-pub struct UnknownTep(String);
 
 /// Which end of a connection a host is (RFC 8547 §4.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]

@@ -46,6 +46,7 @@ impl Identity {
     }
 
     /// The contents of a new private key file.
+    #[doc(hidden)]
     pub fn generate_file() -> Zeroizing<String> {
         let mut seed = Secret::zero();
         fill_random(seed.expose_mut());

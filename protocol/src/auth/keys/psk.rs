@@ -43,6 +43,7 @@ impl Psk {
     }
 
     /// The contents of a new key file.
+    #[doc(hidden)]
     pub fn generate_file() -> Zeroizing<String> {
         let (mut key, mut digits) = (Secret::<MIN_LEN>::zero(), Secret::<64>::zero());
         fill_random(key.expose_mut());
