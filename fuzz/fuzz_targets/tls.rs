@@ -86,7 +86,8 @@ fn start(ordinary: bool) -> [End; 2] {
         teps: [Tep::Tls].into_iter().collect(),
         ..Policy::default()
     };
-    let context = Arc::new(Context::new(&Choices::default(), &policy, ordinary).unwrap());
+    let context =
+        Arc::new(Context::new(&Choices::default(), &policy, ordinary.then_some(443)).unwrap());
     let keys = &mut Keys::new(Role::A, None).client;
     let a = Negotiation::active(&policy, peer(), keys, NOW);
     let b = Negotiation::passive(&policy, peer(), seen(a.syn_option()), keys, NOW);

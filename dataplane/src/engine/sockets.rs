@@ -27,13 +27,17 @@ impl Engine {
         Ok(listener)
     }
 
-    /// Gives a listener new options. Connections that have begun keep the old ones, and none is lost.
+    /// Gives a listener new options. Connections that have begun keep the old ones.
+    ///
+    /// None is lost, unless it has yet to be accepted and the new options demand another proof of
+    /// its peer or no longer trust its key. Such a connection is reset.
     pub fn set_options(&mut self, listener: Listener, options: &Options) -> Result<(), Error> {
         self.stack.set_options(listener, options)
     }
 
     /// Whether every connection has ended its stream and had that acknowledged, so that stopping
     /// loses nothing that was written. This looks at each connection.
+    #[doc(hidden)]
     pub fn has_delivered_all(&self) -> bool {
         self.stack.has_delivered_all()
     }
@@ -67,7 +71,7 @@ impl Engine {
     ///
     /// Zero means the end of the stream, which on an encrypted connection is authenticated; a stream
     /// that is cut short or altered gives an error instead. With nothing to read yet, it gives
-    /// [`Error::WouldBlock`].
+    /// [`Error::WouldBlock`]. Ordinary TLS is the exception: a FIN between its records ends it too.
     #[inline]
     pub fn read(&mut self, socket: Socket, out: &mut [u8]) -> Result<usize, Error> {
         self.stack.read(socket, out)
@@ -110,7 +114,7 @@ impl Engine {
         self.stack.write_with(socket, len, fill)
     }
 
-    /// As [`write`](Self::write), and marks the data urgent. Only an encrypted connection can.
+    /// As [`write`](Self::write), and marks the data urgent. Only tcpcrypt can.
     #[inline]
     pub fn write_urgent(&mut self, socket: Socket, data: &[u8]) -> Result<usize, Error> {
         self.stack.write_urgent(socket, data)
@@ -172,6 +176,7 @@ impl Engine {
     }
 
     /// Wipes the cached secrets that this connection came from or left, so that none is resumed.
+    /// A client of ordinary TLS keeps its tickets, which only flushing the whole cache voids.
     #[inline]
     pub fn forget_session(&mut self, socket: Socket) -> Result<(), Error> {
         self.stack.forget_session(socket)

@@ -9,7 +9,8 @@ use super::options::Settings;
 use super::table::Queue;
 use super::time_wait::Response;
 use super::{Error, Listener, Options, Socket, Stack};
-use crate::address::Flow;
+use crate::address::{Address, Flow};
+use crate::auth::{AuthError, PeerIdentity};
 use crate::eno::{Form, Mode, Negotiation, Policy};
 use crate::ip::Path;
 use crate::link::Link;
@@ -33,15 +34,23 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         if self.listeners.contains_key(&port) {
             return Err(Error::AddressInUse);
         }
-        let (settings, ready) = (Settings::listening(options)?, VecDeque::new());
+        let (settings, ready) = (Settings::listening(options, port)?, VecDeque::new());
         self.listeners.insert(port, Port { settings, ready });
         Ok(Listener(port))
     }
 
-    /// Gives a listener new options. Connections that have begun keep the old ones, and none is lost.
+    /// Gives a listener new options. Connections that have begun keep the old ones, but none is
+    /// accepted without the proofs that the new ones demand.
     pub fn set_options(&mut self, listener: Listener, options: &Options) -> Result<(), Error> {
-        let port = self.listeners.get_mut(&listener.0);
-        port.ok_or(Error::BadHandle)?.settings = Settings::listening(options)?;
+        let port = self
+            .listeners
+            .get_mut(&listener.0)
+            .ok_or(Error::BadHandle)?;
+        let new = Settings::listening(options, listener.0)?;
+        let old = std::mem::replace(&mut port.settings, Rc::clone(&new));
+        if new.may_demand_more_than(&old) {
+            self.reset_unaccepted(listener, |peer| new.demands_more_than(&old, peer));
+        }
         Ok(())
     }
 
@@ -53,20 +62,33 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
 
     /// Takes an established connection, if one waits.
     pub fn accept(&mut self, listener: Listener) -> Option<Socket> {
-        let socket = self.listeners.get_mut(&listener.0)?.ready.pop_front()?;
-        self.table.get_mut(socket)?.owner = Owner::Application;
-        self.table.enqueue(Queue::News, socket.index);
-        Some(socket)
+        loop {
+            let port = self.listeners.get_mut(&listener.0)?;
+            let socket = port.ready.pop_front()?;
+            let Some(connection) = self.table.get_mut(socket) else {
+                continue;
+            };
+            if is_still_trusted(connection, &port.settings) {
+                connection.owner = Owner::Application;
+                self.table.enqueue(Queue::News, socket.index);
+                return Some(socket);
+            }
+            connection.abort(&mut self.cx, AuthError::UntrustedKey.into());
+            self.destroy(socket.index);
+        }
     }
 
     /// Stops listening, and resets the connections that have not been accepted.
     pub fn unlisten(&mut self, listener: Listener) {
         self.listeners.remove(&listener.0);
         self.acceptable.retain(|&waiting| waiting != listener);
-        let unaccepted = self
-            .table
-            .iter()
-            .filter(|(_, c)| c.owner == Owner::Listener(listener));
+        self.reset_unaccepted(listener, |_| true);
+    }
+
+    #[cold]
+    fn reset_unaccepted(&mut self, listener: Listener, picks: impl Fn(Address) -> bool) {
+        let unaccepted = (self.table.iter())
+            .filter(|(_, c)| c.owner == Owner::Listener(listener) && picks(c.tcb.flow().remote));
         for index in unaccepted.map(|(index, _)| index).collect::<Vec<_>>() {
             self.destroy(index);
         }
@@ -250,4 +272,16 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         self.table.enqueue(Queue::Dirty, socket.index);
         socket
     }
+}
+
+/// The listener's trust may have changed since the connection began.
+#[inline]
+fn is_still_trusted<L: Link>(connection: &Connection<L>, settings: &Settings) -> bool {
+    let Some(PeerIdentity::Key(key)) = connection.authenticated().and_then(|done| done.peer) else {
+        return true;
+    };
+    let peer = connection.tcb.flow().remote;
+    let credentials = settings.policy(peer).credentials.as_deref();
+    let trust = credentials.and_then(|credentials| credentials.trust.as_ref());
+    trust.is_none_or(|trust| trust.allows(&key, peer.ip()))
 }

@@ -30,7 +30,7 @@ const MAX_BUFFER: usize = 1 << 30;
 pub struct Options {
     tcp: tcp::Options,
     policy: Policy,
-    peers: Vec<(IpNet, Policy)>,
+    peers: Vec<(IpNet, Policy, Choices)>,
     backlog: usize,
     local: Option<SocketAddr>,
     tls: Choices,
@@ -56,9 +56,9 @@ impl Options {
         Self::default()
     }
 
-    /// Gives the error that listening or connecting with these options would.
+    /// Gives the error that listening with these options would.
     pub fn check(&self) -> Result<(), Error> {
-        Settings::listening(self).map(drop)
+        Settings::listening(self, 0).map(drop)
     }
 
     /// Whether to encrypt. The default is to prefer it.
@@ -127,7 +127,7 @@ impl Options {
 
     /// Gives `log` the secrets that decrypt each session, whatever its peer. It is off by default.
     pub fn key_log(mut self, log: KeyLog) -> Self {
-        for (_, policy) in &mut self.peers {
+        for (_, policy, _) in &mut self.peers {
             policy.key_log = Some(log.clone());
         }
         self.policy.key_log = Some(log);
@@ -138,7 +138,7 @@ impl Options {
     pub fn encryption_for(mut self, prefix: IpNet, other: &Self) -> Self {
         let mut policy = other.policy.clone();
         policy.key_log = policy.key_log.or_else(|| self.policy.key_log.clone());
-        self.peers.push((prefix, policy));
+        self.peers.push((prefix, policy, other.tls.clone()));
         self
     }
 }
@@ -173,19 +173,25 @@ impl Options {
     }
 
     /// `policy` as connections use it: authentication fails closed.
-    fn checked(&self, policy: &Policy, listening: bool) -> Result<Rc<Policy>, Error> {
+    fn checked(
+        &self,
+        policy: &Policy,
+        tls: &Choices,
+        port: Option<u16>,
+    ) -> Result<Rc<Policy>, Error> {
         let mut policy = policy.clone();
         policy.credentials = (policy.credentials).or_else(|| self.policy.credentials.clone());
         policy.validate().map_err(Error::BadOptions)?;
         if policy.credentials.is_some() {
             (policy.mode, policy.awareness) = (Mode::Require, Awareness::Mandatory);
         }
-        super::tls::apply(&self.tls, &mut policy, listening).map_err(Error::BadOptions)?;
+        super::tls::apply(&tls.or(&self.tls), &mut policy, port).map_err(Error::BadOptions)?;
         Ok(Rc::new(policy))
     }
 }
 
-/// TLS. These cover the peers of [`encryption_for`](Self::encryption_for) too.
+/// TLS. Each of these covers the peers of [`encryption_for`](Self::encryption_for) too, unless those
+/// options have their own.
 impl Options {
     /// Adds a certificate. A client gets the first that is for the name it asks for, or the first.
     ///
@@ -314,6 +320,21 @@ fn distinct<T: PartialEq, const N: usize>(
     list
 }
 
+/// Whether a peer that satisfies `old` may fail `new`. Which keys are trusted is left out, since a
+/// connection knows its peer's.
+fn demands_more(new: &Policy, old: &Policy) -> bool {
+    let [(psk, asks, roots), (old_psk, old_asks, old_roots)] = [new, old].map(|policy| {
+        let keys = policy.credentials.as_deref();
+        (
+            keys.and_then(|keys| keys.psk.as_ref()),
+            keys.is_some_and(|keys| keys.trust.is_some()),
+            policy.tls.as_ref().and_then(|tls| tls.roots()),
+        )
+    });
+    let keeps_roots = |roots: &Roots| old_roots.is_some_and(|old| roots.includes(old));
+    (psk.is_some() && psk != old_psk) || (asks && !old_asks) || !roots.is_none_or(keeps_roots)
+}
+
 /// [`Options`], checked and in the form that connections share.
 pub(super) struct Settings {
     pub source: Options,
@@ -324,27 +345,41 @@ pub(super) struct Settings {
 
 impl Settings {
     pub fn new(options: &Options) -> Result<Rc<Self>, Error> {
-        Self::build(options, false)
+        Self::build(options, None)
     }
 
-    pub fn listening(options: &Options) -> Result<Rc<Self>, Error> {
-        Self::build(options, true)
+    pub fn listening(options: &Options, port: u16) -> Result<Rc<Self>, Error> {
+        Self::build(options, Some(port))
     }
 
-    fn build(options: &Options, listening: bool) -> Result<Rc<Self>, Error> {
-        let checked = |policy| options.checked(policy, listening);
+    fn build(options: &Options, port: Option<u16>) -> Result<Rc<Self>, Error> {
+        let checked = |policy, tls| options.checked(policy, tls, port);
         let peers = options.peers.iter();
         Ok(Rc::new(Self {
             source: options.clone(),
             tcp: Rc::new(options.tcp.clone()),
-            policy: checked(&options.policy)?,
-            peers: (peers.map(|(prefix, policy)| Ok((*prefix, checked(policy)?))))
+            policy: checked(&options.policy, &options.tls)?,
+            peers: (peers.map(|(prefix, policy, tls)| Ok((*prefix, checked(policy, tls)?))))
                 .collect::<Result<_, Error>>()?,
         }))
     }
 
     pub fn policy(&self, peer: Address) -> &Rc<Policy> {
         self.peers.get(peer).unwrap_or(&self.policy)
+    }
+
+    /// Whether some peer may have to prove what it need not have under `old`.
+    pub fn may_demand_more_than(&self, old: &Self) -> bool {
+        let (ours, theirs) = (&self.source.peers, &old.source.peers);
+        let asks = |(_, policy, tls): &(_, Policy, Choices)| {
+            policy.credentials.is_some() || tls.roots.is_some()
+        };
+        demands_more(&self.policy, &old.policy) || ours.iter().chain(theirs).any(asks)
+    }
+
+    /// Whether `peer` has to.
+    pub fn demands_more_than(&self, old: &Self, peer: Address) -> bool {
+        demands_more(self.policy(peer), old.policy(peer))
     }
 
     pub fn backlog(&self) -> usize {

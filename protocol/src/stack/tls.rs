@@ -36,13 +36,14 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
     }
 }
 
-/// Fits `policy` to what the application has said about TLS.
+/// Fits `policy` to what the application has said about TLS. A listener gives its `port`.
 pub(super) fn apply(
     choices: &Choices,
     policy: &mut Policy,
-    listening: bool,
+    port: Option<u16>,
 ) -> Result<(), PolicyError> {
-    let certified = listening && !choices.certificates.is_empty();
+    policy.passive_role &= port.is_none();
+    let certified = port.is_some() && !choices.certificates.is_empty();
     let ordinary = certified && policy.credentials.is_none();
     if certified {
         // RFC 8547 §8.4: tcpcrypt would encrypt the client's TLS a second time.
@@ -63,7 +64,8 @@ pub(super) fn apply(
         return Err(PolicyError::AuthenticationWithOrdinaryTls);
     }
     if ordinary || policy.teps.contains(&Tep::Tls) {
-        policy.tls = Some(Arc::new(Context::new(choices, policy, ordinary)?));
+        let context = Context::new(choices, policy, port.filter(|_| ordinary))?;
+        policy.tls = Some(Arc::new(context));
     }
     Ok(())
 }

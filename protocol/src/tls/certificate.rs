@@ -83,6 +83,11 @@ impl Roots {
         let store = Arc::new(store);
         Ok(Self { store, listed })
     }
+
+    /// Whether these vouch for all that `other` does.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self == other || other.listed.iter().all(|root| self.listed.contains(root))
+    }
 }
 
 impl PartialEq for Roots {

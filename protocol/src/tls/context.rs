@@ -6,11 +6,11 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 use arrayvec::ArrayVec;
 use enoline_crypto::Cipher;
-use rustls::client::Resumption;
+use rustls::client::{Resumption, verify_server_name};
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 use rustls::pki_types::ServerName;
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::version::{TLS12, TLS13};
 use rustls::{
     CipherSuite, ClientConfig, ClientConnection, Connection, Error, ServerConfig, ServerConnection,
@@ -37,6 +37,21 @@ pub struct Choices {
     pub server_name: Option<String>,
 }
 
+impl Choices {
+    /// These choices, with `general`'s where they make none.
+    pub fn or(&self, general: &Self) -> Self {
+        fn either<T: Clone>(own: &[T], general: &[T]) -> Vec<T> {
+            if own.is_empty() { general } else { own }.to_vec()
+        }
+        Self {
+            certificates: either(&self.certificates, &general.certificates),
+            alpn: either(&self.alpn, &general.alpn),
+            roots: self.roots.as_ref().or(general.roots.as_ref()).cloned(),
+            server_name: (self.server_name.as_ref().or(general.server_name.as_ref())).cloned(),
+        }
+    }
+}
+
 /// What the TLS connections of one policy share. Its costly parts are made by the first handshake.
 pub struct Context {
     choices: Choices,
@@ -44,16 +59,23 @@ pub struct Context {
     ciphers: ArrayVec<Cipher, MAX_CHOICES>,
     resumes: bool,
     key_log: Arc<Secrets>,
-    /// Whether a client without ENO gets ordinary TLS.
-    pub ordinary: bool,
+    /// The listener's port, if a client without ENO gets ordinary TLS.
+    ordinary: Option<u16>,
+    /// Whether this end opens connections as host B, and so is TLS's server to a peer that it chose.
+    opens_as_server: bool,
     ordinary_server: OnceLock<Result<Arc<ServerConfig>, Error>>,
     eno_server: OnceLock<Result<ServerConfig, Error>>,
     eno_client: OnceLock<Result<ClientConfig, Error>>,
 }
 
 impl Context {
-    /// Checks `choices`, and joins them to the policy's ciphers.
-    pub fn new(choices: &Choices, policy: &Policy, ordinary: bool) -> Result<Self, PolicyError> {
+    /// Checks `choices`, and joins them to the policy's ciphers. `ordinary` is the port on which
+    /// a client without ENO gets ordinary TLS.
+    pub fn new(
+        choices: &Choices,
+        policy: &Policy,
+        ordinary: Option<u16>,
+    ) -> Result<Self, PolicyError> {
         if !(choices.alpn.iter()).all(|name| (1..=255).contains(&name.len())) {
             return Err(PolicyError::BadAlpn);
         } else if policy.ciphers.is_empty() {
@@ -68,10 +90,35 @@ impl Context {
             resumes: !policy.no_resume && !policy.no_cache && choices.roots.is_none(),
             key_log: Arc::new(Secrets(policy.key_log.clone())),
             ordinary,
+            opens_as_server: policy.passive_role,
             ordinary_server: OnceLock::new(),
             eno_server: OnceLock::new(),
             eno_client: OnceLock::new(),
         })
+    }
+
+    /// Whether a client without ENO gets ordinary TLS.
+    pub fn is_ordinary(&self) -> bool {
+        self.ordinary.is_some()
+    }
+
+    /// Who must vouch for the peer.
+    pub fn roots(&self) -> Option<&Roots> {
+        self.choices.roots.as_ref()
+    }
+
+    /// rustls checks no name in a client's certificate, but an opener means to reach one peer.
+    pub(super) fn check_name(&self, connection: &Connection, peer: IpAddr) -> Result<(), Error> {
+        if !self.opens_as_server || !self.checks_peer() {
+            return Ok(());
+        }
+        let own = connection.peer_certificates().and_then(<[_]>::first);
+        let own = ParsedCertificate::try_from(own.ok_or(Error::NoCertificatesPresented)?)?;
+        verify_server_name(&own, &self.name_of(peer))
+    }
+
+    fn name_of(&self, peer: IpAddr) -> ServerName<'static> {
+        self.server_name.clone().unwrap_or(peer.into())
     }
 
     pub(super) fn checks_peer(&self) -> bool {
@@ -82,9 +129,9 @@ impl Context {
         let config = self.ordinary_server.get_or_init(|| {
             let mut config = self.server(&[&TLS13, &TLS12])?;
             config.alpn_protocols = self.choices.alpn.clone();
-            if self.resumes {
-                config.ticketer = Arc::new(resumption::Shared);
-                config.session_storage = Arc::new(resumption::Shared);
+            if let Some(port) = self.ordinary.filter(|_| self.resumes) {
+                config.ticketer = Arc::new(resumption::Shared { port });
+                config.session_storage = Arc::new(resumption::Shared { port });
                 config.send_tls13_tickets = 2;
             }
             Ok(Arc::new(config))
@@ -102,8 +149,7 @@ impl Context {
         if role == Role::A {
             let mut config = self.eno_client.get_or_init(|| self.client()).clone()?;
             config.alpn_protocols = vec![alpn];
-            let name = self.server_name.clone().unwrap_or(peer.into());
-            Ok(ClientConnection::new(Arc::new(config), name)?.into())
+            Ok(ClientConnection::new(Arc::new(config), self.name_of(peer))?.into())
         } else {
             let server = || self.server(&[&TLS13]);
             let mut config = self.eno_server.get_or_init(server).clone()?;

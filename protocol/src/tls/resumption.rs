@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::server::{ProducesTickets, ServerSessionMemoryCache, StoresServerSessions};
+use zeroize::Zeroizing;
 
 /// The sessions kept for TLS 1.2 clients that take no ticket.
 const SESSIONS: usize = 1 << 14;
@@ -34,9 +35,20 @@ fn current() -> Arc<Secrets> {
     }))
 }
 
-/// rustls's way to the process's secrets.
+/// One listener's way to the process's secrets.
+///
+/// A resumed session shows no certificate. If another listener could resume it, the path could
+/// steer a client to a service that it never asked for by changing the port.
 #[derive(Debug)]
-pub struct Shared;
+pub struct Shared {
+    pub port: u16,
+}
+
+impl Shared {
+    fn scoped(&self, bytes: &[u8]) -> Vec<u8> {
+        [bytes, &self.port.to_be_bytes()].concat()
+    }
+}
 
 impl ProducesTickets for Shared {
     fn enabled(&self) -> bool {
@@ -48,25 +60,27 @@ impl ProducesTickets for Shared {
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        current().tickets.as_ref()?.encrypt(session)
+        let session = Zeroizing::new(self.scoped(session));
+        current().tickets.as_ref()?.encrypt(&session)
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        current().tickets.as_ref()?.decrypt(ticket)
+        let session = Zeroizing::new(current().tickets.as_ref()?.decrypt(ticket)?);
+        Some(session.strip_suffix(&self.port.to_be_bytes())?.to_vec())
     }
 }
 
 impl StoresServerSessions for Shared {
     fn put(&self, id: Vec<u8>, session: Vec<u8>) -> bool {
-        current().sessions.put(id, session)
+        current().sessions.put(self.scoped(&id), session)
     }
 
     fn get(&self, id: &[u8]) -> Option<Vec<u8>> {
-        current().sessions.get(id)
+        current().sessions.get(&self.scoped(id))
     }
 
     fn take(&self, id: &[u8]) -> Option<Vec<u8>> {
-        current().sessions.take(id)
+        current().sessions.take(&self.scoped(id))
     }
 
     fn can_cache(&self) -> bool {

@@ -118,6 +118,10 @@ impl Plan {
             Some(eno) => (eno.tep_byte, ENO_LABEL, &eno.transcript[..]),
             None => (0, ORDINARY_LABEL, &[][..]),
         };
+        if let Some(eno) = &self.eno {
+            let named = self.context.check_name(connection, eno.peer);
+            named.map_err(|error| abort_for(&error, true))?;
+        }
         let mut id = [first; SessionId::LEN];
         let exported = connection.export_keying_material(&mut id[1..], label, Some(context));
         let suite = exported.ok().and(connection.negotiated_cipher_suite());

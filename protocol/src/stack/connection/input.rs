@@ -133,7 +133,7 @@ impl<L: Link> Connection<L> {
                 if reason == Fallback::Unanswered && header.eno.is_empty() {
                     keys.paths.connected_without_eno(peer, cx.now);
                 }
-                match policy.tls.as_ref().filter(|tls| tls.ordinary) {
+                match policy.tls.as_ref().filter(|tls| tls.is_ordinary()) {
                     Some(context) => Layer::Tls(tls::Session::ordinary(context, socket.token())),
                     None => Layer::Plain(reason),
                 }

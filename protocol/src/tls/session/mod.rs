@@ -16,6 +16,10 @@ use crate::time::{Instant, Span};
 
 /// What rustls's state for an unfinished handshake counts as, beyond the peer's bytes.
 const HANDSHAKE_STATE: usize = 16 << 10;
+/// The most of a handshake message that rustls gathers.
+const MAX_MESSAGE: usize = 64 << 10;
+/// Records with no data that count as no memory: alerts, key updates and empty ones.
+const CHATTER: usize = 4 << 10;
 
 /// TLS on one connection. The [module](super) gives the order of the calls.
 pub struct Session {
@@ -33,6 +37,9 @@ pub struct Session {
     input_is_due: bool,
     /// The bytes that steps have been given.
     handshake_len: usize,
+    /// The bytes that rustls has taken since it last gave plaintext. It may hold them all, as the
+    /// start of a handshake message.
+    fruitless: usize,
     /// Whether a step has come back.
     begun: bool,
     reset: bool,
@@ -122,7 +129,9 @@ impl Session {
     /// The memory that the peer has made it hold.
     pub fn footprint(&self) -> usize {
         if self.is_established() {
-            self.records.partial() + self.backlog
+            let whole = self.fruitless.saturating_sub(self.records.partial());
+            let gathered = whole.saturating_sub(CHATTER).min(MAX_MESSAGE);
+            self.records.partial() + gathered + self.backlog
         } else if self.handshake_len > 0 {
             self.input.capacity() + self.handshake_len + HANDSHAKE_STATE
         } else {
@@ -136,6 +145,7 @@ impl Session {
         self.connection = None;
         (self.records, self.input, self.turn) = (Records::default(), Vec::new(), Turn::None);
         (self.handshake_len, self.backlog, self.rekey_at) = (0, 0, Instant::NEVER);
+        self.fruitless = 0;
     }
 
     fn new(context: &Arc<Context>, role: Role, eno: Option<Eno>, token: u64) -> Box<Self> {
@@ -151,6 +161,7 @@ impl Session {
             input: Vec::new(),
             input_is_due: false,
             handshake_len: 0,
+            fruitless: 0,
             begun: false,
             reset: false,
             fin: false,

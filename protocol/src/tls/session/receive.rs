@@ -149,6 +149,9 @@ impl Session {
                 state.plaintext_bytes_to_read(),
                 fed == chunk.len() || self.peer_finished,
             );
+            if len > 0 {
+                self.fruitless = 0;
+            }
             let mut take = |out: &mut [u8]| {
                 (connection.reader().read_exact(out)).map_err(|_| Abort::TlsViolation)
             };
@@ -166,7 +169,7 @@ impl Session {
                 return Ok(());
             }
             match connection.read_tls(&mut &chunk.bytes()[fed..]) {
-                Ok(len @ 1..) => fed += len,
+                Ok(len @ 1..) => (fed, self.fruitless) = (fed + len, self.fruitless + len),
                 _ => return Err(Abort::TlsViolation),
             }
         }

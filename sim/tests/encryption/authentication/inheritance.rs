@@ -158,3 +158,68 @@ fn options_altered_in_a_resumption_syn_are_caught_by_the_first_frames() {
     assert_eq!(lab.server_failures(), ["transcript_mismatch"]);
     assert_eq!(lab.chains(), [0, 0]);
 }
+
+/// Reloads at each moment of a handshake, and counts the connections that are accepted afterwards.
+fn accepted_across_a_reload(client: &Options, before: &Options, after: &Options) -> usize {
+    let moments = [1, 3, 5, 7, 9, 13, 40].map(|halves| DELAY * halves / 2);
+    let is_accepted = |&moment: &Span| {
+        let mut lab = Lab::new(before);
+        let end = lab.dial(CLIENT, client);
+        let has_syn = |net: &mut Network| net.stack(SERVER).usage().connections == 1;
+        assert!(lab.net.run_until(PATIENCE, has_syn));
+        lab.net.run_for(moment);
+        reload(&mut lab, after);
+        lab.settle();
+        let accepted = lab.accept().is_some();
+        lab.settle();
+        assert_eq!(lab.is_open(end), accepted);
+        assert_eq!(lab.stack(SERVER).usage().connections, accepted.into());
+        accepted
+    };
+    moments.into_iter().filter(is_accepted).count()
+}
+
+#[test]
+fn a_connection_begun_before_a_reload_is_not_accepted_without_what_that_demands() {
+    let here = CLIENT.address(Family::V4, 0).ip().into();
+    let for_client = Options::new().encryption_for(here, &shared(7));
+    let revoked = proving(SERVER_KEY).trust(trust(&[OTHER_KEY]));
+    for [client, before, after] in [
+        [mode(Mode::Off), Options::new(), shared(7)],
+        [Options::new(), Options::new(), trusting(&[CLIENT_KEY])],
+        [Options::new(), Options::new(), for_client],
+        [shared(7), shared(7), shared(8)],
+        [mutual_client(), proving(SERVER_KEY), mutual_server()],
+        [mutual_client(), mutual_server(), revoked],
+    ] {
+        assert_eq!(accepted_across_a_reload(&client, &before, &after), 0);
+    }
+}
+
+#[test]
+fn a_reload_loses_no_connection_that_still_qualifies() {
+    let elsewhere = THIRD.address(Family::V4, 0).ip().into();
+    let for_others = Options::new().encryption_for(elsewhere, &shared(7));
+    let wide = proving(OTHER_KEY).trust(trust(&[CLIENT_KEY, OTHER_KEY]));
+    for [client, before, after] in [
+        [Options::new(), Options::new(), for_others],
+        [shared(7), shared(7), shared(7)],
+        [mutual_client(), mutual_server(), wide.clone()],
+        [proving(CLIENT_KEY), wide, mutual_server()],
+    ] {
+        assert_eq!(accepted_across_a_reload(&client, &before, &after), 7);
+    }
+}
+
+#[test]
+fn a_revoked_connection_does_not_hide_those_that_wait_behind_it() {
+    let mut lab = Lab::new(&trusting(&[CLIENT_KEY, OTHER_KEY]));
+    for (host, seed) in [(THIRD, OTHER_KEY), (CLIENT, CLIENT_KEY)] {
+        lab.dial(host, &proving(seed));
+        lab.settle();
+    }
+    reload(&mut lab, &trusting(&[CLIENT_KEY]));
+    let server = lab.accept().unwrap();
+    assert_eq!(lab.session(server).unwrap().peer, known_as(CLIENT_KEY));
+    assert_eq!(lab.server_failures(), ["untrusted_key"]);
+}

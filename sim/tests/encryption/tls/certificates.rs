@@ -115,3 +115,59 @@ fn names_that_tls_cannot_carry_are_refused_at_once() {
     let empty = error(tls().tls_alpn([""]));
     assert_eq!(empty, Error::BadOptions(PolicyError::BadAlpn));
 }
+
+#[test]
+fn roots_given_for_a_prefix_are_required_of_its_peers() {
+    let ca = Authority::new("ca.test");
+    let here = CLIENT.address(Family::V4, 0).ip().into();
+    let listening = tls().encryption_for(here, &tls().tls_roots(ca.roots()));
+    let refused = refusal(&listening, &tls()).0;
+    assert_eq!(refused, Abort::TlsCertificateRefused.into());
+    let mut lab = Lab::new(&listening);
+    lab.encrypted(&tls().tls_certificate(ca.issue("client.test")));
+    lab.dial(THIRD, &tls());
+    lab.settle();
+    assert!(lab.accept().is_some());
+}
+
+#[test]
+fn an_opener_checks_the_name_even_as_host_b() {
+    let ca = Authority::new("ca.test");
+    let at = |host: HostId| tls().local_address(host.address(Family::V4, 5000));
+    let checking = at(CLIENT).tls_roots(ca.roots()).tls_server_name("a.test");
+    for (name, error) in [
+        ("a.test", None),
+        ("b.test", Some(Abort::TlsWrongName.into())),
+    ] {
+        let mut lab = Lab::new(&tls());
+        let b = lab.dial_to(CLIENT, (SERVER, 5000), &checking.clone().passive_role(true));
+        lab.dial_to(
+            SERVER,
+            (CLIENT, 5000),
+            &at(SERVER).tls_certificate(ca.issue(name)),
+        );
+        assert_eq!(lab.session(b).err(), error);
+    }
+}
+
+#[test]
+fn a_client_is_accepted_after_a_reload_only_if_its_roots_remain() {
+    let [ca, other] = ["ca.test", "other.test"].map(Authority::new);
+    let both = Roots::from_pem((other.0.pem() + &ca.0.pem()).as_bytes()).unwrap();
+    let checking = |roots| tls().tls_roots(roots);
+    for (before, after, accepted) in [
+        (tls(), other.roots(), false),
+        (checking(ca.roots()), other.roots(), false),
+        (checking(ca.roots()), ca.roots(), true),
+        (checking(ca.roots()), both, true),
+    ] {
+        let mut lab = Lab::new(&before);
+        lab.dial(CLIENT, &tls().tls_certificate(ca.issue("client.test")));
+        lab.settle();
+        let listener = lab.listener;
+        lab.stack(SERVER)
+            .set_options(listener, &checking(after))
+            .unwrap();
+        assert_eq!(lab.accept().is_some(), accepted);
+    }
+}

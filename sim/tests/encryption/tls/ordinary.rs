@@ -116,15 +116,22 @@ fn both_versions_carry_data_and_report_sni_alpn_and_the_channel_binding() {
     }
 }
 
-#[test]
-fn a_session_resumes_on_another_stack_and_after_new_options() {
+/// A site and its client, for TLS 1.3's tickets, TLS 1.2's, and TLS 1.2's session IDs.
+fn each_way_to_resume() -> [(Site, ClientConfig); 3] {
     let by_id = rustls::client::Tls12Resumption::SessionIdOnly;
-    for (version, tickets) in [(&TLS13, true), (&TLS12, true), (&TLS12, false)] {
-        let mut site = Site::new(Options::new());
+    [(&TLS13, true), (&TLS12, true), (&TLS12, false)].map(|(version, tickets)| {
+        let site = Site::new(Options::new());
         let mut config = site.config(version);
         if !tickets {
             config.resumption = config.resumption.tls12_resumption(by_id);
         }
+        (site, config)
+    })
+}
+
+#[test]
+fn a_session_resumes_on_another_stack_and_after_new_options() {
+    for (mut site, config) in each_way_to_resume() {
         let resumes = |site: &mut Site| {
             let (_, server) = site.open(&config, "a.test");
             site.lab.session(server).unwrap().resumed
@@ -260,4 +267,48 @@ fn a_client_that_leaves_before_our_close_notify_is_no_failure_unless_data_is_los
         lab.stack(SERVER).shutdown(server.1).unwrap();
         assert_eq!(lab.outcome(server), outcome);
     }
+}
+
+#[test]
+fn a_session_does_not_resume_on_a_listener_with_another_port() {
+    for (mut site, config) in each_way_to_resume() {
+        site.open(&config, "a.test");
+        let (lab, other) = (
+            &mut site.lab,
+            Options::new().tls_certificate(site.ca.issue("c.test")),
+        );
+        lab.stack(SERVER).listen(PORT + 1, &other).unwrap();
+        let tls = ClientConnection::new(Arc::new(config), "a.test".try_into().unwrap()).unwrap();
+        let end = lab.dial_to(CLIENT, (SERVER, PORT + 1), &mode(Mode::Off));
+        lab.settle();
+        let outcome = Client { tls, end }.turn(lab);
+        assert!(matches!(outcome, Err(rustls::Error::InvalidCertificate(_))));
+    }
+}
+
+#[test]
+fn an_unfinished_message_after_the_handshake_counts_as_memory() {
+    const RECORD: usize = 10_000;
+    let mut site = Site::new(Options::new().ciphers([Cipher::Aes128Gcm]));
+    let mut config = site.config(&TLS13);
+    config.enable_secret_extraction = true;
+    let (client, server) = site.open(&config, "a.test");
+    let (first, secrets) = client.tls.dangerous_extract_secrets().unwrap().tx;
+    let rustls::ConnectionTrafficSecrets::Aes128Gcm { key, iv } = secrets else {
+        panic!("another cipher was agreed");
+    };
+    let aead = enoline_crypto::Aead::new(Cipher::Aes128Gcm, key.as_ref());
+    for number in first..first + 5 {
+        // Each is a piece of one KeyUpdate that claims 60 KiB, and ends with the type `handshake`.
+        let mut body = [&[24, 0, 0xf0, 0][..], &[0; RECORD - 5], &[22]].concat();
+        let [high, low] = (RECORD as u16 + 16).to_be_bytes();
+        let header = [23, 3, 3, high, low];
+        let nonce = rustls::crypto::cipher::Nonce::new(&iv, number).0;
+        let tag = aead.seal(&nonce, &header, &mut body);
+        site.lab
+            .write(client.end, &[&header[..], &body, &tag].concat());
+        site.lab.settle();
+    }
+    assert!(site.lab.is_open(server));
+    assert!(site.lab.stack(SERVER).usage().receive_memory > 4 * RECORD);
 }
