@@ -43,6 +43,8 @@ fn converse(script: &mut Unstructured) -> Result<()> {
         let mut outcome = Ok(());
         match script.int_in_range(0..=12)? {
             0..=2 => outcome = near.work(),
+            // libFuzzer ends at the assertion of rustls's that the session catches in this case.
+            3..=6 if tampered && far.closed => break,
             3..=6 => {
                 let len = near.wire.len() - script.int_in_range(0..=near.wire.len())?;
                 outcome = far.receive(near.wire.drain(..len).collect());

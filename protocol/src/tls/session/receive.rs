@@ -1,6 +1,7 @@
 //! From the peer's bytes to handshake steps and plaintext.
 
 use std::io::Read;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::{Session, Turn};
@@ -138,7 +139,9 @@ impl Session {
         let connection = self.connection.as_mut().ok_or(Abort::Truncated)?;
         let mut fed = 0;
         loop {
-            let state = connection.process_new_packets();
+            // In a debug build, rustls fails an assertion if a bad record follows our `close_notify`.
+            let state = catch_unwind(AssertUnwindSafe(|| connection.process_new_packets()));
+            let state = state.map_err(|_| Abort::TlsViolation)?;
             let state = state.map_err(|error| abort_for(&error, under_eno))?;
             self.backlog = state.tls_bytes_to_write();
             if self.backlog > MAX_BACKLOG {

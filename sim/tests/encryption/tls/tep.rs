@@ -133,6 +133,24 @@ fn flipped_bit_in_a_tls_record_aborts_and_delivers_nothing_of_it() {
 }
 
 #[test]
+fn bad_tls_record_after_our_own_close_aborts_that_connection_alone() {
+    let (mut lab, [client, server]) = pair(&tls());
+    let bystanders = lab.open(&tls());
+    lab.stack(SERVER).shutdown(server.1).unwrap();
+    lab.settle();
+    let mut spoiled = false;
+    lab.net.add_middlebox(rewrite(move |segment| {
+        if let Some(byte) = segment.data.last_mut().filter(|_| !spoiled) {
+            (*byte, spoiled) = (!*byte, true);
+        }
+    }));
+    lab.write(client, TEXT);
+    assert_eq!(lab.outcome(client), Err(Error::Reset));
+    assert!(matches!(lab.read(server), Err(Error::Encryption(_))));
+    lab.check_encrypted(bystanders);
+}
+
+#[test]
 fn only_close_notify_ends_a_tls_stream() {
     let (mut lab, [client, server]) = pair(&tls());
     lab.net.add_middlebox(rewrite(|segment| {
