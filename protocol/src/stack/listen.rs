@@ -16,7 +16,12 @@ use crate::ip::Path;
 use crate::link::Link;
 use crate::tcp::{DropReason, PeerSyn, Tcb, syn_ack};
 use crate::tcpcrypt::KeyService;
+use crate::time::Span;
 use crate::wire::tcp::{Flags, Header};
+
+/// How long a silent peer has to answer our FIN with its own, which nobody acknowledges once the
+/// process has gone. An idle client may never answer.
+const LAST_WORD: Span = Span::from_secs(2);
 
 /// A listening port.
 pub struct Port {
@@ -54,10 +59,14 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
         Ok(())
     }
 
-    /// Whether every connection has ended its stream, and had that acknowledged. This looks at each.
+    /// Whether every connection has ended its stream, and had that acknowledged, and its peer has
+    /// had a moment to end its own. This looks at each.
     pub fn has_delivered_all(&self) -> bool {
         use crate::tcp::State::{Closed, FinWait2, TimeWait};
-        (self.table.iter()).all(|(_, c)| matches!(c.tcb.state(), FinWait2 | TimeWait | Closed))
+        self.table.iter().all(|(_, c)| match c.tcb.state() {
+            FinWait2 => self.cx.now - c.tcb.heard_at() >= LAST_WORD,
+            state => matches!(state, TimeWait | Closed),
+        })
     }
 
     /// Takes an established connection, if one waits.

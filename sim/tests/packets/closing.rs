@@ -142,6 +142,16 @@ fn stopping_spares_only_a_closed_socket_that_has_delivered_all() {
 }
 
 #[test]
+fn a_drain_gives_the_peer_two_seconds_to_close_too() {
+    for (answer, millis, is_over) in [(".", 1900, false), (".", 2100, true), ("F.", 0, true)] {
+        let mut p = Peer::established();
+        p.close().expect("F. 1");
+        p.send(&format!("{answer} 1 ack=2")).wait(millis).take();
+        assert_eq!(p.host.stack.has_delivered_all(), is_over);
+    }
+}
+
+#[test]
 fn linger_bounds_a_close() {
     let mut p = Peer::accepted(plain().linger(Duration::ZERO), SYN);
     p.close().expect("R. 1").holds(0, 0);
