@@ -20,9 +20,13 @@ const SEQUENCE_GAP: u32 = 1 << 17;
 
 /// The connections in TIME-WAIT.
 pub struct TimeWait {
-    entries: HashTable<Entry>,
-    /// When each entry began, with its hash, oldest first. Entries that have gone are skipped.
-    order: VecDeque<(Instant, u32)>,
+    /// Oldest first, so that adding and expiring walk memory in order. One that ends early stays
+    /// here, and leaves only the index.
+    entries: VecDeque<Entry>,
+    /// The serial number of the oldest entry.
+    first: u32,
+    /// The serial number and hash of each entry that counts.
+    index: HashTable<(u32, u32)>,
     limit: usize,
 }
 
@@ -53,36 +57,38 @@ impl TimeWait {
     /// Beyond `limit` entries, the oldest ends early.
     pub fn new(limit: usize) -> Self {
         Self {
-            entries: HashTable::new(),
-            order: VecDeque::new(),
-            limit,
+            entries: VecDeque::new(),
+            first: 0,
+            index: HashTable::new(),
+            limit: limit.min(u32::MAX as usize),
         }
     }
 
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.index.len()
     }
 
     pub fn insert(&mut self, now: Instant, hash: u32, flow: Flow, remains: Remains) {
-        let entry = Entry {
+        if self.limit == 0 {
+            return;
+        } else if self.entries.len() == self.limit {
+            self.remove_oldest();
+        }
+        let serial = self.first.wrapping_add(self.entries.len() as u32);
+        self.index
+            .insert_unique(widen(hash), (serial, hash), |&(_, hash)| widen(hash));
+        self.entries.push_back(Entry {
             flow,
             hash,
             remains,
             since: now,
-        };
-        self.entries
-            .insert_unique(widen(hash), entry, |entry| widen(entry.hash));
-        self.order.push_back((now, hash));
-        if self.order.len() > self.limit {
-            self.remove_oldest();
-        }
+        });
     }
 
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.order
-            .front()
-            .map_or(Instant::NEVER, |&(since, _)| since + DURATION)
+        let oldest = self.entries.front();
+        oldest.map_or(Instant::NEVER, |entry| entry.since + DURATION)
     }
 
     #[inline]
@@ -102,9 +108,7 @@ impl TimeWait {
         header: &Header,
         len: usize,
     ) -> Option<Response> {
-        let entry = self
-            .entries
-            .find(widen(hash), |entry| entry.flow == *flow)?;
+        let (_, entry) = self.find(hash, flow)?;
         let (remains, since) = (entry.remains, entry.since);
         if header.has(Flags::RST) {
             // The peer has lost its side, and is trying to open the flow again.
@@ -138,9 +142,9 @@ impl TimeWait {
     }
 
     pub fn reuse(&self, now: Instant, hash: u32, flow: &Flow) -> Reuse {
-        match self.entries.find(widen(hash), |entry| entry.flow == *flow) {
+        match self.find(hash, flow) {
             None => Reuse::Free,
-            Some(entry)
+            Some((_, entry))
                 if entry.remains.timestamps.is_some() && now - entry.since >= REUSE_AFTER =>
             {
                 Reuse::From(entry.remains.send_next.wrapping_add(SEQUENCE_GAP))
@@ -150,18 +154,28 @@ impl TimeWait {
     }
 
     pub fn remove(&mut self, hash: u32, flow: &Flow) {
-        self.remove_where(hash, |entry| entry.flow == *flow);
-    }
-
-    fn remove_oldest(&mut self) {
-        if let Some((since, hash)) = self.order.pop_front() {
-            self.remove_where(hash, |entry| (entry.hash, entry.since) == (hash, since));
+        if let Some((serial, _)) = self.find(hash, flow) {
+            self.unlist(serial, hash);
         }
     }
 
-    fn remove_where(&mut self, hash: u32, matches: impl FnMut(&Entry) -> bool) {
-        if let Ok(entry) = self.entries.find_entry(widen(hash), matches) {
-            entry.remove();
+    fn find(&self, hash: u32, flow: &Flow) -> Option<(u32, &Entry)> {
+        let entry = |serial: u32| &self.entries[serial.wrapping_sub(self.first) as usize];
+        let matches = |&(serial, other): &(u32, u32)| other == hash && entry(serial).flow == *flow;
+        let &(serial, _) = self.index.find(widen(hash), matches)?;
+        Some((serial, entry(serial)))
+    }
+
+    fn remove_oldest(&mut self) {
+        if let Some(entry) = self.entries.pop_front() {
+            self.unlist(self.first, entry.hash);
+            self.first = self.first.wrapping_add(1);
+        }
+    }
+
+    fn unlist(&mut self, serial: u32, hash: u32) {
+        if let Ok(listing) = self.index.find_entry(widen(hash), |l| l.0 == serial) {
+            listing.remove();
         }
     }
 }
