@@ -264,5 +264,7 @@ fn connect_names_the_protocol_that_it_got_and_a_certificate_that_it_refuses() {
     }
     bed.self_signed("one");
     connect(&format!("--tls-roots {}", bed.file("one.pem"))).failure("roots vouch for");
+    let unchecked = format!("--tls-roots {} --encryption off", bed.file("one.pem"));
+    connect(&unchecked).failure("drop --encryption off");
     connect("--tls-name one.test").failure("add --tls-roots");
 }

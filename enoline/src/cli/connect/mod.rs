@@ -47,7 +47,7 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = args.port.config()?;
     let options = (args.auth).apply(args.connection.options(args.timeout / 2))?;
-    let options = args.tls.for_outgoing(options, &args.connection.tep)?;
+    let options = args.tls.for_outgoing(options, &args.connection)?;
     let options = args
         .connection
         .log_keys(options.connect_timeout(args.timeout))?;

@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use enoline::{Certificate, Options, Roots, Tep};
+use enoline::{Certificate, Encryption, Options, Roots, Tep};
 
+use super::ConnectionFlags;
 use super::auth::{read, warn_if_exposed};
 
 /// This end's certificates, and the authorities that vouch for its peers'.
@@ -38,14 +39,22 @@ impl TlsFlags {
         self.apply(options)
     }
 
-    /// Reads the files into the `options` of outgoing connections that offer `teps`.
-    pub fn for_outgoing(&self, options: Options, teps: &[Tep]) -> anyhow::Result<Options> {
+    /// Reads the files into the `options` of outgoing connections that `flags` describe.
+    pub fn for_outgoing(
+        &self,
+        options: Options,
+        flags: &ConnectionFlags,
+    ) -> anyhow::Result<Options> {
+        ensure!(
+            self.tls_roots.is_none() || flags.encryption != Encryption::Off,
+            "cannot check a certificate without encryption; drop --encryption off"
+        );
         ensure!(
             self.tls_alpn.is_empty(),
             "cannot use --tls-alpn here; only a listener speaks ordinary TLS"
         );
         ensure!(
-            self.tls_cert.is_empty() || self.tls_roots.is_some() || teps.contains(&Tep::Tls),
+            self.tls_cert.is_empty() || self.tls_roots.is_some() || flags.tep.contains(&Tep::Tls),
             "cannot show a certificate over tcpcrypt; add --tep tls"
         );
         self.apply(options)

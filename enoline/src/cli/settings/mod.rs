@@ -119,7 +119,7 @@ impl Settings {
                     "cannot tell which port the tunnel leads out of; name one with --port"
                 );
                 tunnel.check()?;
-                options = tunnel.tls.for_outgoing(options, &tunnel.connection.tep)?;
+                options = tunnel.tls.for_outgoing(options, &tunnel.connection)?;
                 tunnel.relay.check()?;
                 tunnel.places().try_for_each(|at| self.take_place(at))?;
             }
