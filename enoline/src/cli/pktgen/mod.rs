@@ -60,13 +60,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         };
         aim(args, queue, &host, traffic, &meter)?;
         let mut trial = |rate| {
-            pktgen::send(
-                queue,
-                &host,
-                traffic,
-                &Schedule { rate, ..schedule },
-                &meter,
-            )
+            let schedule = Schedule { rate, ..schedule };
+            let report = pktgen::send(queue, &host, traffic, &schedule, &meter);
+            // A virtio link comes up and drops once while its far end negotiates.
+            match report.link_lost && report.sent_packets == 0 && await_link(queue).is_ok() {
+                true => pktgen::send(queue, &host, traffic, &schedule, &meter),
+                false => report,
+            }
         };
         match args.search {
             true => search(schedule.rate, &line, trial),
@@ -90,6 +90,17 @@ fn aim(
     meter: &Meter,
 ) -> anyhow::Result<()> {
     traffic.check_mtu(queue.port().mtu())?;
+    await_link(queue)?;
+    let next_hop = match (args.mac, args.target) {
+        (Some(mac), _) => mac,
+        (None, Some(target)) => pktgen::resolve(queue, host, target.ip().to_canonical(), meter)?,
+        (None, None) => bail!("the frames have no destination; give --mac"),
+    };
+    traffic.set_macs(host.mac, next_hop);
+    Ok(())
+}
+
+fn await_link(queue: &mut Queue) -> anyhow::Result<()> {
     let start = Instant::now();
     while !queue.port().is_up() {
         signals::check()?;
@@ -101,12 +112,6 @@ fn aim(
         queue.reconnect();
         thread::sleep(Duration::from_millis(10));
     }
-    let next_hop = match (args.mac, args.target) {
-        (Some(mac), _) => mac,
-        (None, Some(target)) => pktgen::resolve(queue, host, target.ip().to_canonical(), meter)?,
-        (None, None) => bail!("the frames have no destination; give --mac"),
-    };
-    traffic.set_macs(host.mac, next_hop);
     Ok(())
 }
 
