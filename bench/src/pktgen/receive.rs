@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use enoline_dataplane::dpdk::{Mbuf, Queue};
+use enoline_dataplane::dpdk::{Burst, Mbuf, Queue};
 use enoline_protocol::link::{Buffer, Checksum, Link};
 use enoline_protocol::wire::checksum::Sum;
 use enoline_protocol::wire::packet::UDP;
@@ -37,7 +37,9 @@ pub fn receive(
         if reflect && !wire.begin_burst() {
             continue;
         }
-        for mut frame in wire.queue.receive() {
+        let mut frames = Burst::new();
+        wire.queue.receive_into(&mut frames);
+        for mut frame in frames.drain(..) {
             if wire.overhear(frame.bytes()).is_none() {
                 received.add(frame.len());
                 if reflect

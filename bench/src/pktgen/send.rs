@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use enoline_dataplane::dpdk::{BURST, Queue};
+use enoline_dataplane::dpdk::{BURST, Burst, Queue};
 use enoline_protocol::link::{Buffer, Link};
 use hdrhistogram::Histogram;
 
@@ -119,9 +119,12 @@ impl Trial<'_> {
 
     #[inline]
     fn turn(&mut self, poll: bool) -> bool {
-        let frames = poll.then(|| self.wire.queue.receive());
+        let mut frames = Burst::new();
+        if poll {
+            self.wire.queue.receive_into(&mut frames);
+        }
         let ticked = self.wire.turn();
-        for frame in frames.into_iter().flatten() {
+        for frame in frames.drain(..) {
             self.count(frame.bytes());
         }
         if ticked {

@@ -157,14 +157,14 @@ impl Synthetic {
     }
 
     /// Writes the next frame, sent at `now`, over the [`next_len`](Self::next_len) bytes of `out`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fill(&mut self, out: &mut [u8], now: u64) {
         let template = &self.templates[self.next];
         self.next += 1;
         if self.next == self.templates.len() {
             self.next = 0;
         }
-        out.copy_from_slice(&template.bytes);
+        copy(&template.bytes, out);
         let (host, port) = self.flows.advance();
         let (head, transport) = out.split_at_mut(self.transport_at);
         if self.target.is_ipv4() {
@@ -216,6 +216,15 @@ pub(super) fn udp_checksum(sum: Sum) -> [u8; 2] {
     match sum.finish() {
         0 => [0xff; 2],
         checksum => checksum.to_be_bytes(),
+    }
+}
+
+/// The smallest frames come fastest, so they are spared the call that a copy of any length makes.
+#[inline(always)]
+fn copy(from: &[u8], to: &mut [u8]) {
+    match <&[u8; MIN_SIZE - FCS]>::try_from(from) {
+        Ok(smallest) => put(to, 0, *smallest),
+        Err(_) => to.copy_from_slice(from),
     }
 }
 

@@ -53,7 +53,7 @@ impl Traffic {
     }
 
     /// Writes the next frame, sent at `now`, over the [`next_len`](Self::next_len) bytes of `out`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fill(&mut self, out: &mut [u8], now: u64) {
         match self {
             Self::Synthetic(frames) => frames.fill(out, now),

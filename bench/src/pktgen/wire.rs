@@ -69,7 +69,7 @@ impl<'a> Wire<'a> {
         ready
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, frame: Mbuf) {
         self.burst.push(frame.len());
         self.queue.transmit(frame.freeze());

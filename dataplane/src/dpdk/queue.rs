@@ -115,8 +115,18 @@ impl Queue {
     /// Takes the frames that have arrived, up to a burst.
     #[inline]
     pub fn receive(&mut self) -> Burst {
+        let mut burst = Burst::new();
+        self.receive_into(&mut burst);
+        burst
+    }
+
+    /// As [`receive`](Self::receive), replacing what `burst` holds. Moving a burst copies all of
+    /// its room, which costs as much as an empty poll.
+    #[inline]
+    pub fn receive_into(&mut self, burst: &mut Burst) {
+        burst.clear();
         let Some(pair) = self.port.pair() else {
-            return Burst::new();
+            return;
         };
         let mut raw = [MaybeUninit::<NonNull<Raw>>::uninit(); BURST];
         // SAFETY: the port runs, only this thread polls it, and `raw` has room for a burst.
@@ -124,7 +134,6 @@ impl Queue {
             let _guard = pair.guard();
             sys::enoline_rx_burst(pair.port, pair.queue, raw.as_mut_ptr().cast(), BURST as u16)
         };
-        let mut burst = Burst::new();
         let mut bytes = 0;
         for raw in &raw[..count.into()] {
             // SAFETY: the driver filled in `count` frames from the port's pools, and gave them up.
@@ -142,7 +151,6 @@ impl Queue {
         for tap in &mut self.taps {
             (burst.iter()).for_each(|frame| tap.see(Direction::Inbound, frame.bytes()));
         }
-        burst
     }
 
     /// Offers the driver every waiting frame. Call it at the end of each turn: frames that the
@@ -316,12 +324,14 @@ impl Queue {
     }
 
     /// Takes over a driver's reference to a frame.
-    #[inline]
+    #[inline(always)]
     fn enqueue(&mut self, frame: NonNull<Raw>, segments: usize) {
         if self.backlog.len() == MAX_BACKLOG {
             return self.discard(frame, DropReason::BacklogFull);
         }
-        if let Some(pair) = self.port.pair().filter(|_| self.port.abilities().prepares) {
+        if self.port.abilities().prepares
+            && let Some(pair) = self.port.pair()
+        {
             // SAFETY: the port runs, and the frame is ready for it.
             if !unsafe { sys::enoline_tx_prepare(pair.port, pair.queue, frame.as_ptr()) } {
                 return self.discard(frame, DropReason::Refused);
@@ -344,6 +354,7 @@ impl Queue {
         self.counters.drops.add(reason);
     }
 
+    #[inline(never)]
     fn offer_backlog(&mut self) {
         self.gathered = 0;
         let Some(pair) = self.port.pair() else {
@@ -412,7 +423,7 @@ impl Link for Queue {
         DATA_BACKLOG.saturating_sub(self.backlog.len())
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, frame: SharedMbuf) {
         match self.is_direct {
             true => self.enqueue(frame.into_driver(), 1),

@@ -130,11 +130,12 @@ impl Engine {
         self.stack.flush();
         let lane = self.stack.link_mut();
         lane.flush();
-        let frames = lane.queue.receive();
-        if lane.crew.is_none() {
-            self.receive(frames);
-        } else {
-            self.receive_with_crew(frames);
+        let mut frames = Burst::new();
+        lane.queue.receive_into(&mut frames);
+        if lane.crew.is_some() {
+            self.receive_with_crew(&mut frames);
+        } else if !frames.is_empty() {
+            self.receive(&mut frames);
         }
         if now >= self.tick_at {
             self.tick(now);
@@ -156,20 +157,20 @@ impl Engine {
 
     /// Out of line, so that the stack's receive path is compiled once.
     #[inline(never)]
-    fn receive(&mut self, frames: Burst) {
-        for frame in frames {
+    fn receive(&mut self, frames: &mut Burst) {
+        for frame in frames.drain(..) {
             self.stack.receive(frame);
         }
     }
 
     #[inline(never)]
-    fn receive_with_crew(&mut self, mut frames: Burst) {
+    fn receive_with_crew(&mut self, frames: &mut Burst) {
         if let Lane {
             crew: Some(crew),
             queue,
         } = self.stack.link_mut()
         {
-            crew.sort(queue, &mut frames);
+            crew.sort(queue, frames);
         }
         self.receive(frames);
         if let Lane {
@@ -177,8 +178,8 @@ impl Engine {
             queue,
         } = self.stack.link_mut()
         {
-            let frames = crew.collect(queue);
-            self.receive(frames);
+            let mut frames = crew.collect(queue);
+            self.receive(&mut frames);
         }
     }
 

@@ -24,7 +24,7 @@ impl Engine {
         queue.flush();
         let mut frames = queue.receive();
         sift(queue, &mut frames);
-        self.receive(frames);
+        self.receive(&mut frames);
         if self.stack.take_busy() {
             self.pace.note_busy();
         }

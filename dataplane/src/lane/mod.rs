@@ -80,7 +80,7 @@ impl Link for Lane {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, frame: SharedMbuf) {
         match &mut self.crew {
             Some(crew) if crew.is_relayed() => crew.relay(&mut self.queue, frame.as_ref()),
