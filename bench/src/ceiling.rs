@@ -175,13 +175,13 @@ fn open_for(queue: &mut Queue, aead: &Aead, next: &mut u64, duration: Duration) 
 fn seal(aead: &Aead, number: u64, payload: &[u8; PAYLOAD], frame: &mut [u8]) {
     let (headers, rest) = frame.split_at_mut(HEADERS);
     let (clear, rest) = rest.split_at_mut(CLEAR);
-    let (plain, tag) = rest.split_at_mut(FLAGS + PAYLOAD);
+    let (plain, tag) = rest.split_last_chunk_mut().expect("a frame ends in a tag");
     let [high, low] = ((FLAGS + PAYLOAD + TAG) as u16).to_be_bytes();
     headers[..8].copy_from_slice(&number.to_be_bytes());
     clear.copy_from_slice(&[0, high, low]);
     plain[0] = 0;
     plain[FLAGS..].copy_from_slice(payload);
-    tag.copy_from_slice(&aead.seal(&nonce(number), clear, plain));
+    aead.seal_into(&nonce(number), clear, plain, tag);
 }
 
 /// Opens a frame in place and returns its number.

@@ -146,12 +146,24 @@ impl Aead {
     /// If there is no key, or `data` exceeds the cipher's limit of about 64 GiB.
     #[inline]
     pub fn seal(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8]) -> [u8; 16] {
-        let tag = match &self.0 {
+        let mut tag = [0; 16];
+        self.seal_into(nonce, aad, data, &mut tag);
+        tag
+    }
+
+    /// As [`Aead::seal`], writing the tag where it belongs. The tag is the last thing computed, so
+    /// each copy of it holds up whatever follows.
+    #[inline]
+    pub fn seal_into(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8], tag: &mut [u8; 16]) {
+        let sealed = match &self.0 {
             #[cfg(target_arch = "x86_64")]
-            Key::IpsecMb(inner) => inner.seal(nonce, aad, data),
-            Key::Portable(inner) => inner.seal(nonce, aad, data),
+            Key::IpsecMb(inner) => inner.seal(nonce, aad, data, tag),
+            Key::Portable(inner) => inner
+                .seal(nonce, aad, data)
+                .map(|made| *tag = made)
+                .is_some(),
         };
-        tag.expect("sealing needs a key and less than 64 GiB of data")
+        assert!(sealed, "sealing needs a key and less than 64 GiB of data");
     }
 
     /// Decrypts `data` in place and checks the tag in constant time. On failure `data` is zeroed.

@@ -72,10 +72,13 @@ impl Trial<'_> {
         let per_nanosecond = schedule.rate.map(|rate| rate * 1e-9);
         let mut turns = 0_u64;
         loop {
-            // An empty poll can cost a third of a burst, so a one-way flood makes few of them.
+            // An empty poll or a look at the clock can cost a quarter of a burst, so a one-way flood
+            // makes few of them.
             let one_way = schedule.rate.is_none() && self.returned.frames == 0;
             turns += 1;
-            let ticked = self.turn(!one_way || turns.is_multiple_of(TURNS_PER_POLL));
+            let attends = !one_way || turns.is_multiple_of(TURNS_PER_POLL);
+            let ticked = attends && self.turn();
+            self.wire.queue.flush();
             let (now, all_gone) = (self.wire.now, self.wire.queue.backlog() == 0);
             if now >= end || (self.offered == schedule.count && all_gone) || self.meter.is_stopped()
             {
@@ -113,16 +116,14 @@ impl Trial<'_> {
         let end = self.wire.now + time.as_nanos() as u64;
         while self.returned.frames < self.offered && self.wire.now < end && !self.meter.is_stopped()
         {
-            self.turn(true);
+            self.turn();
         }
     }
 
     #[inline]
-    fn turn(&mut self, poll: bool) -> bool {
+    fn turn(&mut self) -> bool {
         let mut frames = Burst::new();
-        if poll {
-            self.wire.queue.receive_into(&mut frames);
-        }
+        self.wire.queue.receive_into(&mut frames);
         let ticked = self.wire.turn();
         for frame in frames.drain(..) {
             self.count(frame.bytes());

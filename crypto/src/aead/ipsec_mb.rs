@@ -167,8 +167,14 @@ impl Key {
     }
 
     #[inline]
-    pub(super) fn seal(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8]) -> Option<[u8; 16]> {
-        self.run(Direction::Encrypt, nonce, aad, data)
+    pub(super) fn seal(
+        &self,
+        nonce: &[u8; 12],
+        aad: &[u8],
+        data: &mut [u8],
+        tag: &mut [u8; 16],
+    ) -> bool {
+        self.run(Direction::Encrypt, nonce, aad, data, tag)
     }
 
     #[inline]
@@ -179,12 +185,12 @@ impl Key {
         data: &mut [u8],
         tag: &[u8; 16],
     ) -> bool {
-        let word = u128::from_ne_bytes;
-        self.run(Direction::Decrypt, nonce, aad, data)
-            .is_some_and(|computed| word(computed).ct_eq(&word(*tag)).into())
+        let (word, mut computed) = (u128::from_ne_bytes, [0; 16]);
+        self.run(Direction::Decrypt, nonce, aad, data, &mut computed)
+            && word(computed).ct_eq(&word(*tag)).into()
     }
 
-    /// Transforms `data` in place and returns the tag of its ciphertext.
+    /// Transforms `data` in place and gives the tag of its ciphertext. False if it cannot.
     #[inline]
     fn run(
         &self,
@@ -192,19 +198,23 @@ impl Key {
         nonce: &[u8; 12],
         aad: &[u8],
         data: &mut [u8],
-    ) -> Option<[u8; 16]> {
-        let cipher = self.cipher.filter(|_| data.len() <= MAX_LEN)?;
+        tag: &mut [u8; 16],
+    ) -> bool {
+        let Some(cipher) = self.cipher.filter(|_| data.len() <= MAX_LEN) else {
+            return false;
+        };
         let key = self.data.as_ptr();
         // SAFETY: `set` filled `data` for this very cipher.
-        Some(unsafe {
+        unsafe {
             match self.gcm(cipher) {
-                Some(gcm) => gcm.run(key, direction, nonce, aad, data),
+                Some(gcm) => gcm.run(key, direction, nonce, aad, data, tag),
                 None => self
                     .library
                     .chacha
-                    .run(key.cast(), direction, nonce, aad, data),
+                    .run(key.cast(), direction, nonce, aad, data, tag),
             }
-        })
+        }
+        true
     }
 
     #[inline]
@@ -234,13 +244,13 @@ impl Gcm {
         nonce: &[u8; 12],
         aad: &[u8],
         data: &mut [u8],
-    ) -> [u8; 16] {
+        tag: &mut [u8; 16],
+    ) {
         let function = match direction {
             Direction::Encrypt => self.encrypt,
             Direction::Decrypt => self.decrypt,
         };
         let mut context = MaybeUninit::uninit();
-        let mut tag = [0; 16];
         let (len, data) = (data.len() as u64, data.as_mut_ptr());
         // SAFETY: the function is not null, works in place at any alignment, and initialises the
         // context itself. Each pointer is valid for the length beside it, the nonce for 12 bytes.
@@ -259,7 +269,6 @@ impl Gcm {
             );
         }
         wipe(&mut context);
-        tag
     }
 }
 
@@ -273,13 +282,13 @@ impl ChaCha {
         nonce: &[u8; 12],
         aad: &[u8],
         data: &mut [u8],
-    ) -> [u8; 16] {
+        tag: &mut [u8; 16],
+    ) {
         let update = match direction {
             Direction::Encrypt => self.encrypt,
             Direction::Decrypt => self.decrypt,
         };
         let mut context = MaybeUninit::zeroed();
-        let mut tag = [0u8; 16];
         let (len, data) = (data.len() as u64, data.as_mut_ptr().cast());
         // SAFETY: no function is null, `start` initialises the context, and `update` works in
         // place. Each pointer is valid for the length beside it, the nonce for 12 bytes.
@@ -291,7 +300,6 @@ impl ChaCha {
             self.finish.unwrap_unchecked()(state, tag.as_mut_ptr().cast(), 16);
         }
         wipe(&mut context);
-        tag
     }
 }
 

@@ -28,7 +28,7 @@ impl Interface {
     }
 
     /// As [`send_tcp`](Self::send_tcp), and returns the frame, which ends with the payload.
-    #[inline]
+    #[inline(always)]
     pub fn send_tcp_and_keep<L: Link>(
         &mut self,
         link: &mut L,
@@ -47,7 +47,7 @@ impl Interface {
     }
 
     /// Turns `segment` into a frame, and says whether that can go now.
-    #[inline]
+    #[inline(always)]
     fn prepare<L: Link>(
         &mut self,
         link: &mut L,
@@ -68,7 +68,7 @@ impl Interface {
         mac.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn encapsulate<B: Buffer>(&self, flow: &Flow, ecn: Ecn, to: Mac, offload: bool, frame: &mut B) {
         let header = Header {
             ecn,
@@ -170,7 +170,7 @@ impl Interface {
 }
 
 /// Puts both headers in front of a segment, and returns the IP header's length.
-#[inline]
+#[inline(always)]
 fn prepend_headers<B: Buffer, const N: usize>(
     frame: &mut B,
     link: &ethernet::Header,

@@ -128,13 +128,15 @@ impl<L: Link, K: KeyService + 'static> Stack<L, K> {
             Ok(len) => len,
             Err(malformed) => return self.cx.counters.drops.add(malformed.into()),
         };
+        // Not from the header: read back as one word, its two stores would stall the lookup.
+        let ports = u32::from_be_bytes(*data.bytes().first_chunk().unwrap_or(&[0; 4]));
         data.advance(header_len);
         let len = data.len();
         let flow = Flow {
             local,
             remote,
-            local_port: header.destination_port,
-            remote_port: header.source_port,
+            local_port: ports as u16,
+            remote_port: (ports >> 16) as u16,
         };
         let found = self.table.find_again(&flow).or_else(|| {
             let hash = self.hash(&flow);

@@ -374,7 +374,7 @@ impl<L: Link> Tcb<L> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_payload(&mut self, cx: &mut Context<L>, len: usize) -> Option<L::Buffer> {
         let unsent = &mut self.send.unsent;
         if unsent.front().is_some_and(|payload| payload.len() == len) {

@@ -144,14 +144,15 @@ impl Stream {
         buffer
             .prepend(PREFIX_LEN)
             .copy_from_slice(&[control, high, low, flags]);
-        let (aead, nonce) = self.next_frame(buffer.len() + TAG_LEN, cache);
-        let (header, plaintext) = buffer.bytes_mut().split_at_mut(HEADER_LEN);
-        let tag = aead.seal(&nonce, header, plaintext);
-        buffer.append(TAG_LEN).copy_from_slice(&tag);
+        buffer.append(TAG_LEN);
+        let (aead, nonce) = self.next_frame(buffer.len(), cache);
+        let (header, rest) = buffer.bytes_mut().split_at_mut(HEADER_LEN);
+        let (plaintext, tag) = rest.split_last_chunk_mut().expect("the tag has room");
+        aead.seal_into(&nonce, header, plaintext, tag);
     }
 
     /// Opens exactly one frame in place. After an error its bytes mean nothing.
-    #[inline]
+    #[inline(always)]
     pub fn open(&mut self, frame: &mut [u8], cache: &mut KeyCache) -> Result<Opened, Abort> {
         let len = frame.len();
         let (header, rest) = frame
@@ -205,9 +206,8 @@ impl Stream {
     ) -> (&'c Aead, [u8; NONCE_LEN]) {
         let mut nonce = [0; NONCE_LEN];
         nonce.copy_from_slice(self.generation.nonce_mask(self.cipher));
-        for (byte, offset) in nonce[4..].iter_mut().zip(self.offset.to_be_bytes()) {
-            *byte ^= offset;
-        }
+        let [_, _, _, _, low @ ..] = &mut nonce;
+        *low = (u64::from_be_bytes(*low) ^ self.offset).to_be_bytes();
         self.offset = self.offset.wrapping_add(len as u64);
         let key = || self.generation.key(self.cipher);
         (cache.get(&mut self.lease, self.cipher, key), nonce)

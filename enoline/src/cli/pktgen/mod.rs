@@ -32,7 +32,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     if let Some((path, traffic)) = args.write.as_deref().zip(traffic.as_mut()) {
         return write(args, traffic, &schedule, path);
     }
-    let (config, meter) = (args.port.config()?, Meter::default());
+    let (mut config, meter) = (args.port.config()?, Meter::default());
+    // The frames come with their checksums, and drivers send faster with no offload to look for.
+    config.offloads.tx_checksum = false;
     ensure!(
         config.cores.len() <= 1,
         "pktgen runs on one core; give --cores one CPU"

@@ -192,7 +192,7 @@ impl<L: Link> Connection<L> {
     }
 
     /// A short reply is always taken. Anything more draws on what all writers share in a turn.
-    #[inline]
+    #[inline(always)]
     fn allocate(&self, cx: &mut Context<L>, bulk: bool) -> Option<L::Buffer> {
         if self.tcb.unsent() >= self.unsent_allowance(cx) {
             return None;

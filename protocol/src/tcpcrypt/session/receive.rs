@@ -141,7 +141,7 @@ impl Session {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn open(
         &mut self,
         frame: &mut [u8],
@@ -186,7 +186,7 @@ impl Plaintext {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn deliver<B: Buffer>(
         self,
         mut chunk: Chunk<B>,
