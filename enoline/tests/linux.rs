@@ -81,6 +81,7 @@ fn congestion_marks_are_echoed_and_obeyed() -> Result<()> {
         ..Path::default()
     };
     each_way(path, "--ecn", |bed, log| {
+        assert!(bed.tally(Tally::Marked)? > 0, "the router marked nothing");
         assert!(log.counter("tcp.ecn_reductions") > 0, "{log}");
         assert!(bed.peer.statistic("TcpExtTCPDeliveredCE")? > 0);
         Ok(())

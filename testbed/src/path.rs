@@ -12,6 +12,12 @@ use crate::Namespace;
 
 /// The pattern of losses repeats after this many packets.
 const LOSS_PERIOD: usize = 20_000;
+/// How each IP version is marked. For `ip6 ecn set ce`, nftables 1.0.6 writes one byte in the middle
+/// of the header's first word, which Linux 7.3 skips without an error.
+const MARKS: [(&str, &str); 2] = [
+    ("ip", "ip ecn set ce"),
+    ("ip6", "@nh,0,16 set @nh,0,16 | 0x30"),
+];
 
 /// The conditions between the two senders and the peer. The default is a perfect path.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,6 +57,8 @@ pub enum Tally {
     LostInward,
     /// Merged packets, whose loss or shaping would not be that of a wire.
     Oversized,
+    /// Packets marked as having met congestion, either way.
+    Marked,
 }
 
 impl Tally {
@@ -82,8 +90,10 @@ impl Path {
                 ));
             }
             if self.marks {
-                forward.extend(["ip", "ip6"].map(|ip| {
-                    format!("{way} far {ip} ecn ect0 numgen inc mod 50 49 {ip} ecn set ce")
+                forward.extend(MARKS.map(|(ip, mark)| {
+                    format!(
+                        "{way} far {ip} ecn ect0 numgen inc mod 50 49 {mark} counter name Marked"
+                    )
                 }));
             }
         }
@@ -97,6 +107,7 @@ impl Path {
                 counter LostOutward {{ }}
                 counter LostInward {{ }}
                 counter Oversized {{ }}
+                counter Marked {{ }}
                 chain forward {{ type filter hook forward priority 0\n{forward}\n}}
                 chain output {{ type filter hook output priority 0\n{output}\n}}
             }}\n"
