@@ -110,7 +110,7 @@ pub fn run_sender(eal: &Eal, socket: &Path, cpu: usize) -> Result<(), Error> {
 
 /// The sending half: seals frames into `queue` for `duration`, or until the link goes down.
 pub fn send(queue: &mut Queue, duration: Duration) {
-    let aead = Aead::new(Cipher::Aes128Gcm, &KEY);
+    let mut aead = Aead::new(Cipher::Aes128Gcm, &KEY);
     let source: Vec<u8> = (0..SOURCE_FRAMES * PAYLOAD).map(|i| i as u8).collect();
     let (payloads, _) = source.as_chunks::<PAYLOAD>();
     let (start, mut number) = (Instant::now(), 0);
@@ -121,7 +121,7 @@ pub fn send(queue: &mut Queue, duration: Duration) {
                     break;
                 };
                 let payload = &payloads[number as usize % SOURCE_FRAMES];
-                seal(&aead, number, payload, frame.append(FRAME));
+                seal(&mut aead, number, payload, frame.append(FRAME));
                 queue.transmit(frame.freeze());
                 number += 1;
             }
@@ -132,9 +132,9 @@ pub fn send(queue: &mut Queue, duration: Duration) {
 
 /// The receiving half: opens frames from `queue` for `duration`, after a short warm-up.
 pub fn receive(queue: &mut Queue, duration: Duration) -> Result<Report, Error> {
-    let aead = Aead::new(Cipher::Aes128Gcm, &KEY);
+    let mut aead = Aead::new(Cipher::Aes128Gcm, &KEY);
     let mut next = 0;
-    let mut open_for = |duration| open_for(queue, &aead, &mut next, duration);
+    let mut open_for = |duration| open_for(queue, &mut aead, &mut next, duration);
     let start = Instant::now();
     while open_for(WARM_UP).frames == 0 {
         if start.elapsed() > PATIENCE {
@@ -149,7 +149,7 @@ pub fn receive(queue: &mut Queue, duration: Duration) -> Result<Report, Error> {
         .ok_or(Error::NoSender)
 }
 
-fn open_for(queue: &mut Queue, aead: &Aead, next: &mut u64, duration: Duration) -> Report {
+fn open_for(queue: &mut Queue, aead: &mut Aead, next: &mut u64, duration: Duration) -> Report {
     let (start, mut report) = (Instant::now(), Report::default());
     loop {
         for _ in 0..TURNS {
@@ -172,7 +172,7 @@ fn open_for(queue: &mut Queue, aead: &Aead, next: &mut u64, duration: Duration) 
 }
 
 #[inline]
-fn seal(aead: &Aead, number: u64, payload: &[u8; PAYLOAD], frame: &mut [u8]) {
+fn seal(aead: &mut Aead, number: u64, payload: &[u8; PAYLOAD], frame: &mut [u8]) {
     let (headers, rest) = frame.split_at_mut(HEADERS);
     let (clear, rest) = rest.split_at_mut(CLEAR);
     let (plain, tag) = rest.split_last_chunk_mut().expect("a frame ends in a tag");
@@ -186,7 +186,7 @@ fn seal(aead: &Aead, number: u64, payload: &[u8; PAYLOAD], frame: &mut [u8]) {
 
 /// Opens a frame in place and returns its number.
 #[inline]
-fn open(aead: &Aead, frame: &mut [u8]) -> Option<u64> {
+fn open(aead: &mut Aead, frame: &mut [u8]) -> Option<u64> {
     let frame: &mut [u8; FRAME] = frame.try_into().ok()?;
     let number = u64::from_be_bytes(*frame.first_chunk()?);
     let (clear, rest) = frame[HEADERS..].split_at_mut(CLEAR);
@@ -240,15 +240,15 @@ mod tests {
 
     #[test]
     fn a_frame_fills_the_mtu_and_opens_only_if_untouched() {
-        let aead = Aead::new(Cipher::Aes128Gcm, &KEY);
+        let mut aead = Aead::new(Cipher::Aes128Gcm, &KEY);
         let mut frame = [0; 1514];
-        seal(&aead, 7, &[b'x'; PAYLOAD], &mut frame);
+        seal(&mut aead, 7, &[b'x'; PAYLOAD], &mut frame);
         for index in [7, HEADERS, 700, FRAME - 1] {
             let mut changed = frame;
             changed[index] ^= 1;
-            assert_eq!(open(&aead, &mut changed), None);
+            assert_eq!(open(&mut aead, &mut changed), None);
         }
-        assert_eq!(open(&aead, &mut frame), Some(7));
+        assert_eq!(open(&mut aead, &mut frame), Some(7));
         assert_eq!(frame[FRAME - TAG - PAYLOAD..][..PAYLOAD], [b'x'; PAYLOAD]);
     }
 }

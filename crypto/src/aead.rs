@@ -3,6 +3,8 @@
 #[cfg(target_arch = "x86_64")]
 mod ipsec_mb;
 mod portable;
+#[cfg(target_arch = "x86_64")]
+mod split;
 
 use std::fmt;
 use std::str::FromStr;
@@ -75,7 +77,10 @@ pub fn cpu_has_aes() -> bool {
 pub fn aes_path() -> &'static str {
     #[cfg(target_arch = "x86_64")]
     if let Some(library) = ipsec_mb::Library::get() {
-        return library.name();
+        return match split::pays(library) {
+            true => split::NAME,
+            false => library.name(),
+        };
     }
     "ring (portable)"
 }
@@ -96,6 +101,8 @@ pub struct Aead(Key);
 enum Key {
     #[cfg(target_arch = "x86_64")]
     IpsecMb(ipsec_mb::Key),
+    #[cfg(target_arch = "x86_64")]
+    Split(split::Key),
     Portable(portable::Key),
 }
 
@@ -126,6 +133,8 @@ impl Aead {
         match &mut self.0 {
             #[cfg(target_arch = "x86_64")]
             Key::IpsecMb(inner) => inner.set(cipher, key),
+            #[cfg(target_arch = "x86_64")]
+            Key::Split(inner) => inner.set(cipher, key),
             Key::Portable(inner) => inner.set(cipher, key),
         }
     }
@@ -136,6 +145,8 @@ impl Aead {
         match &mut self.0 {
             #[cfg(target_arch = "x86_64")]
             Key::IpsecMb(inner) => inner.wipe(),
+            #[cfg(target_arch = "x86_64")]
+            Key::Split(inner) => inner.wipe(),
             Key::Portable(inner) => inner.wipe(),
         }
     }
@@ -145,7 +156,7 @@ impl Aead {
     /// # Panics
     /// If there is no key, or `data` exceeds the cipher's limit of about 64 GiB.
     #[inline]
-    pub fn seal(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8]) -> [u8; 16] {
+    pub fn seal(&mut self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8]) -> [u8; 16] {
         let mut tag = [0; 16];
         self.seal_into(nonce, aad, data, &mut tag);
         tag
@@ -154,14 +165,13 @@ impl Aead {
     /// As [`Aead::seal`], writing the tag where it belongs. The tag is the last thing computed, so
     /// each copy of it holds up whatever follows.
     #[inline]
-    pub fn seal_into(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8], tag: &mut [u8; 16]) {
-        let sealed = match &self.0 {
+    pub fn seal_into(&mut self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8], tag: &mut [u8; 16]) {
+        let sealed = match &mut self.0 {
             #[cfg(target_arch = "x86_64")]
             Key::IpsecMb(inner) => inner.seal(nonce, aad, data, tag),
-            Key::Portable(inner) => inner
-                .seal(nonce, aad, data)
-                .map(|made| *tag = made)
-                .is_some(),
+            #[cfg(target_arch = "x86_64")]
+            Key::Split(inner) => inner.seal(nonce, aad, data, tag),
+            Key::Portable(inner) => inner.seal(nonce, aad, data, tag),
         };
         assert!(sealed, "sealing needs a key and less than 64 GiB of data");
     }
@@ -169,15 +179,17 @@ impl Aead {
     /// Decrypts `data` in place and checks the tag in constant time. On failure `data` is zeroed.
     #[inline]
     pub fn open(
-        &self,
+        &mut self,
         nonce: &[u8; 12],
         aad: &[u8],
         data: &mut [u8],
         tag: &[u8; 16],
     ) -> Result<(), BadTag> {
-        let authentic = match &self.0 {
+        let authentic = match &mut self.0 {
             #[cfg(target_arch = "x86_64")]
             Key::IpsecMb(inner) => inner.open(nonce, aad, data, tag),
+            #[cfg(target_arch = "x86_64")]
+            Key::Split(inner) => inner.open(nonce, aad, data, tag),
             Key::Portable(inner) => inner.open(nonce, aad, data, tag),
         };
         if !authentic {
@@ -198,7 +210,10 @@ impl Default for Key {
     fn default() -> Self {
         #[cfg(target_arch = "x86_64")]
         if let Some(library) = ipsec_mb::Library::get() {
-            return Self::IpsecMb(ipsec_mb::Key::new(library));
+            return match split::pays(library) {
+                true => Self::Split(split::Key::new(library)),
+                false => Self::IpsecMb(ipsec_mb::Key::new(library)),
+            };
         }
         Self::Portable(portable::Key::default())
     }

@@ -42,7 +42,11 @@ fn check_round_trip(key: &[u8; 32], nonce: &[u8; 12], aad: &[u8], msg: &[u8], of
     for cipher in Cipher::ALL {
         let expected = reference_seal(cipher, key, nonce, Payload { msg, aad });
         let (ciphertext, expected_tag) = expected.split_at(msg.len());
-        for aead in both_paths(cipher, key) {
+        for mut aead in both_paths(cipher, key) {
+            // A key that has had many long frames may move to other code.
+            for _ in 0..offset % 8 {
+                aead.seal(nonce, aad, &mut [0; 1500]);
+            }
             let mut buffer = framed(msg);
             let tag = aead.seal(nonce, aad, &mut buffer[place.clone()]);
             assert_eq!(tag, expected_tag, "{cipher}, {} bytes", msg.len());
@@ -111,7 +115,7 @@ proptest! {
         part in 0..4usize,
         bit: usize,
     ) {
-        for aead in Cipher::ALL.into_iter().flat_map(|cipher| both_paths(cipher, &key)) {
+        for mut aead in Cipher::ALL.into_iter().flat_map(|cipher| both_paths(cipher, &key)) {
             let (mut nonce, mut aad, mut data) = ([9; 12], [1, 2, 3], msg.clone());
             let mut tag = aead.seal(&nonce, &aad, &mut data);
             let parts = [&mut nonce[..], &mut aad, &mut data, &mut tag];

@@ -51,6 +51,11 @@ impl Library {
         self.name
     }
 
+    /// False only for code that is known to be plain AES-NI.
+    pub(super) fn may_use_vaes(&self) -> bool {
+        !self.name.contains("AES-NI")
+    }
+
     fn load() -> Option<Self> {
         if !cpu_has_aes() {
             return None;

@@ -38,11 +38,19 @@ impl Key {
         }
     }
 
-    pub(super) fn seal(&self, nonce: &[u8; 12], aad: &[u8], data: &mut [u8]) -> Option<[u8; 16]> {
+    pub(super) fn seal(
+        &self,
+        nonce: &[u8; 12],
+        aad: &[u8],
+        data: &mut [u8],
+        tag: &mut [u8; 16],
+    ) -> bool {
         let nonce = Nonce::assume_unique_for_key(*nonce);
-        let key = self.get()?;
-        let tag = key.seal_in_place_separate_tag(nonce, Aad::from(aad), data);
-        tag.ok()?.as_ref().try_into().ok()
+        self.get().is_some_and(|key| {
+            key.seal_in_place_separate_tag(nonce, Aad::from(aad), data)
+                .map(|made| tag.copy_from_slice(made.as_ref()))
+                .is_ok()
+        })
     }
 
     pub(super) fn open(

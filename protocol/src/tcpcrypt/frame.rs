@@ -203,7 +203,7 @@ impl Stream {
         &mut self,
         len: usize,
         cache: &'c mut KeyCache,
-    ) -> (&'c Aead, [u8; NONCE_LEN]) {
+    ) -> (&'c mut Aead, [u8; NONCE_LEN]) {
         let mut nonce = [0; NONCE_LEN];
         nonce.copy_from_slice(self.generation.nonce_mask(self.cipher));
         let [_, _, _, _, low @ ..] = &mut nonce;

@@ -75,11 +75,11 @@ impl KeyCache {
         lease: &mut Lease,
         cipher: Cipher,
         key: impl FnOnce() -> &'k [u8],
-    ) -> &Aead {
+    ) -> &mut Aead {
         if !self.honours(*lease) {
             *lease = self.expand(cipher, key());
         }
-        &self.slots[lease.index()].aead
+        &mut self.slots[lease.index()].aead
     }
 
     /// Wipes the lease's key, if it is still here.

@@ -297,7 +297,7 @@ fn an_unfinished_message_after_the_handshake_counts_as_memory() {
     let rustls::ConnectionTrafficSecrets::Aes128Gcm { key, iv } = secrets else {
         panic!("another cipher was agreed");
     };
-    let aead = enoline_crypto::Aead::new(Cipher::Aes128Gcm, key.as_ref());
+    let mut aead = enoline_crypto::Aead::new(Cipher::Aes128Gcm, key.as_ref());
     for number in first..first + 5 {
         // Each is a piece of one KeyUpdate that claims 60 KiB, and ends with the type `handshake`.
         let mut body = [&[24, 0, 0xf0, 0][..], &[0; RECORD - 5], &[22]].concat();
